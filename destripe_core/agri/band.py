@@ -1,0 +1,132 @@
+"""One band's counts, and which of them carry information."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from destripe_core.agri.instrument import INVALID, Channel
+from destripe_core.arrays import Counts, Doubles, Field, Floats, Mask
+from destripe_core.kernels import in_parallel, kernel
+
+# A band's extreme count marks saturation if it is this many times as common as the counts next to it.
+_PILE_UP = 5
+_PILE_NEIGHBOURS = 8
+
+
+@dataclass(frozen=True)
+class Band:
+    """Counts with their calibration table, whose unusable entries are NaN."""
+
+    channel: Channel
+    counts: Counts
+    table: Floats
+
+    @cached_property
+    def histogram(self) -> NDArray[np.int64]:
+        return count_values(self.counts)
+
+    @cached_property
+    def limits(self) -> tuple[int, int]:
+        """The lowest and highest count that a measurement can have. Beyond lie saturation and the fill codes."""
+        calibrated = np.flatnonzero(np.isfinite(self.table[:INVALID]))
+        if not calibrated.size:
+            return 1, 0
+        low, high = int(calibrated[0]), int(calibrated[-1])
+        seen = low + np.flatnonzero(self.histogram[low : high + 1])
+        if seen.size > 1:
+            population = self.histogram[seen]
+            if population[0] > _PILE_UP * population[1 : 1 + _PILE_NEIGHBOURS].max():
+                low = int(seen[0])
+            if population[-1] > _PILE_UP * population[-1 - _PILE_NEIGHBOURS : -1].max():
+                high = int(seen[-1])
+        return low + 1, high - 1
+
+    @cached_property
+    def usable_counts(self) -> Mask:
+        """By count: whether it is a measurement with a calibrated value."""
+        usable = np.zeros(2**16, bool)
+        low, high = self.limits
+        usable[low : high + 1] = np.isfinite(self.table[low : high + 1])
+        return usable
+
+    @property
+    def population(self) -> NDArray[np.int64]:
+        """The histogram of the usable pixels."""
+        return self.histogram * self.usable_counts
+
+    def field(self) -> Field:
+        valid = np.empty(self.counts.shape, bool)
+        in_parallel(_look_up, len(valid), self.counts, self.usable_counts, valid)
+        return Field.of(self.counts, valid)
+
+    def calibrate(self, counts: Doubles) -> Doubles:
+        return self.table[np.clip(np.rint(counts), 0, len(self.table) - 1).astype(np.intp)].astype(np.float64)
+
+    def value_per_count(self) -> float:
+        """The table's slope at the band's median count, taken over many entries because neighbours tie."""
+        median = int(np.searchsorted(np.cumsum(self.population), self.population.sum() / 2))
+        near = np.flatnonzero(self.usable_counts)
+        near = near[np.abs(near - median) <= 16]
+        return abs(float(self.table[near[-1]] - self.table[near[0]])) / max(int(near[-1] - near[0]), 1)
+
+    def without(self, stripes: Floats, unit: float) -> Counts:
+        """The counts less `unit * stripes`, rounded. Unusable pixels stay as they are, and no other becomes one."""
+        out = np.empty_like(self.counts)
+        in_parallel(_subtract, len(out), self.counts, stripes, np.float32(unit), self.usable_counts, *self.limits, out)
+        return out
+
+    def bias(self, corrected: Counts) -> float:
+        """The change of the mean calibrated value."""
+        usable = np.flatnonzero(self.usable_counts)
+        moved = (count_values(corrected) - self.histogram)[usable]
+        return float((moved * self.table[usable].astype(np.float64)).sum() / self.population.sum())
+
+
+def digest(counts: NDArray[np.integer]) -> str:
+    return hashlib.sha256(np.ascontiguousarray(counts, "<u2").data).hexdigest()
+
+
+def count_values(counts: Counts) -> NDArray[np.int64]:
+    parts = np.zeros((2, 2**16), np.int64)
+    in_parallel(_count, len(parts), counts, parts)
+    return np.asarray(parts.sum(axis=0))
+
+
+@kernel
+def _count(start: int, stop: int, counts: Counts, parts: NDArray[np.int64]) -> None:
+    for part in range(start, stop):
+        for row in range(part, len(counts), len(parts)):
+            for value in counts[row]:
+                parts[part, value] += 1
+
+
+@kernel
+def _look_up(start: int, stop: int, counts: Counts, usable: Mask, out: Mask) -> None:
+    for row in range(start, stop):
+        for column in range(counts.shape[1]):
+            out[row, column] = usable[counts[row, column]]
+
+
+@kernel
+def _subtract(
+    start: int,
+    stop: int,
+    counts: Counts,
+    stripes: Floats,
+    unit: np.float32,
+    usable: Mask,
+    low: int,
+    high: int,
+    out: Counts,
+) -> None:
+    for row in range(start, stop):
+        for column in range(counts.shape[1]):
+            old = counts[row, column]
+            exact = np.float32(old) - unit * stripes[row, column]
+            new = np.uint16(np.rint(min(max(exact, np.float32(low)), np.float32(high))))
+            out[row, column] = new if usable[old] and usable[new] else old

@@ -1,0 +1,167 @@
+"""Reading a granule. Datasets are found by their names wherever they lie, so one reader serves every layout."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from destripe_core.agri import attributes
+from destripe_core.agri.band import Band
+from destripe_core.agri.chunks import read_array
+from destripe_core.agri.errors import BadGranule, NothingToDo, blaming_the_file
+from destripe_core.agri.hdf import open_checked
+from destripe_core.agri.header import Header
+from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, Channel, agri_geometry, channels_of, plain_platform
+from destripe_core.agri.names import GranuleName
+from destripe_core.arrays import Counts, Floats
+
+PRODUCT_GROUP = "Destriping"
+# A name gives the slot and the attributes the true time, which lies within minutes of it.
+_CLOCK_TOLERANCE = timedelta(hours=1)
+
+
+@dataclass(frozen=True)
+class Granule:
+    header: Header
+    file: h5py.File
+    datasets: dict[str, h5py.Dataset]
+    count_paths: dict[int, str]
+    table_paths: dict[int, str]
+
+    def counts(self, channel: Channel) -> Counts:
+        with blaming_the_file(f"band {channel.name}"):
+            values = read_array(self.datasets[self.count_paths[channel.number]])
+        # Signed 16-bit storage holds the same bits, with the fill codes read as -1 and -2.
+        if values.itemsize != 2 and not 0 <= values.min() <= values.max() < 2**16:
+            raise BadGranule(f"band {channel.name} holds counts beyond 16 bits")
+        return values.astype(np.uint16, copy=False)
+
+    def table(self, channel: Channel) -> Floats:
+        """Calibrated values by count; NaN where the file has none or declares the count out of range."""
+        dataset = self.datasets.get(self.table_paths.get(channel.number, ""))
+        if dataset is None or dataset.dtype.kind != "f" or not 2 <= (dataset.size or 0) <= 2**16:
+            raise BadGranule(f"band {channel.name} has no usable calibration table")
+        with blaming_the_file(f"the table of {channel.name}"):
+            table = np.ravel(dataset[()]).astype(np.float32)
+            declared = np.ravel(self.datasets[self.count_paths[channel.number]].attrs.get("valid_range", ()))
+        lowest, highest = (0, 1000) if channel.infrared else (-1, 200)
+        table[~((table > lowest) & (table < highest))] = np.nan
+        if declared.size == 2 and declared.dtype.kind in "iuf" and 0 <= declared[0] < declared[1] < 2**16:
+            table[: int(declared[0])] = table[int(declared[1]) + 1 :] = np.nan
+        return table
+
+    def band(self, channel: Channel) -> Band:
+        return Band(channel, self.counts(channel), self.table(channel))
+
+    def check_others(self, read: tuple[Channel, ...]) -> None:
+        """Decode every other dataset, so that damage there is not published as part of a product."""
+        known = {self.count_paths[channel.number] for channel in read}
+        for path, dataset in self.datasets.items():
+            if path not in known and dataset.size:
+                with blaming_the_file(f"dataset {path!r}"):
+                    read_array(dataset)
+
+
+@contextmanager
+def open_granule(path: Path, file_name: str | None = None) -> Iterator[Granule]:
+    """Open a granule read-only. `file_name` is the name it was delivered under, if `path` is a copy.
+
+    Raises:
+        BadGranule: It is damaged, foreign, or not what its name says.
+        NothingToDo: It is a GEO file.
+    """
+    with open_checked(path) as (file, datasets):
+        with blaming_the_file("the file's metadata"):
+            name = _identify(file, file_name or path.name)
+            counts, tables = _numbered(datasets, "NOMChannel"), _numbered(datasets, "CALChannel")
+            header = _header(file, name, {number: datasets[path] for number, path in counts.items()})
+        yield Granule(header, file, datasets, counts, tables)
+
+
+def _identify(file: h5py.File, file_name: str) -> GranuleName:
+    sensor = attributes.text(file, "Sensor Identification Code") or attributes.text(file, "Sensor Name")
+    if sensor and "AGRI" not in sensor.upper() and "GEOSTATIONARY RADIATION" not in sensor.upper():
+        raise BadGranule(f"the file is from the instrument {sensor[:40]!r}, not AGRI")
+    name = GranuleName.parse(file_name) or GranuleName.parse(attributes.text(file, "File Name") or "")
+    if name is None:
+        raise BadGranule("not an AGRI L1 granule: neither its name nor its 'File Name' attribute is the name of one")
+    if name.platform not in PLATFORMS:
+        raise BadGranule(f"{name.platform} is not supported, only {' and '.join(PLATFORMS)}")
+    satellite = attributes.text(file, "Satellite Name")
+    if satellite and plain_platform(satellite) != name.platform:
+        raise BadGranule(f"the name says {name.platform} but the content says {satellite[:40]!r}")
+    if name.resolution not in DISK_SIZE:
+        raise BadGranule(f"AGRI has no resolution of {name.resolution} m")
+    return name
+
+
+def _numbered(datasets: dict[str, h5py.Dataset], stem: str) -> dict[int, str]:
+    found: dict[int, str] = {}
+    for path in datasets:
+        if match := re.fullmatch(rf"(?:.*/)?{stem}([0-9]{{1,2}})", path, re.IGNORECASE):
+            other = found.setdefault(int(match[1]), path)
+            if other != path and datasets[other] != datasets[path]:
+                raise BadGranule(f"both {other!r} and {path!r} claim the same channel")
+    return dict(sorted(found.items()))
+
+
+def _header(file: h5py.File, name: GranuleName, images: dict[int, h5py.Dataset]) -> Header:
+    if name.kind == "GEO":
+        if images:
+            raise BadGranule("the name says GEO but the file holds imagery")
+        raise NothingToDo("a GEO file holds no imagery")
+    if not images:
+        raise BadGranule("the file holds no NOMChannel datasets")
+    channels = channels_of(name.platform)
+    if strangers := sorted(images.keys() - channels.keys()):
+        raise BadGranule(f"the name says {name.platform}, which has no channel {strangers[0]}")
+    images = {number: dataset for number, dataset in images.items() if dataset.size}
+    shape = _common_shape(images, name)
+    start, end = attributes.moment(file, "Beginning") or name.start, attributes.moment(file, "Ending") or name.end
+    if abs(start - name.start) > _CLOCK_TOLERANCE:
+        raise BadGranule(f"the name says {name.start:%Y-%m-%d %H:%M} but the content says {start:%Y-%m-%d %H:%M}")
+    first_row, first_column = (
+        _first(file, name, axis, size) for axis, size in zip(("Line", "Pixel"), shape, strict=True)
+    )
+    geometry = agri_geometry(name.resolution, first_row=first_row, first_column=first_column)
+    return Header(
+        name, start, max(start, end), shape, geometry, tuple(map(channels.__getitem__, images)), PRODUCT_GROUP in file
+    )
+
+
+def _common_shape(images: dict[int, h5py.Dataset], name: GranuleName) -> tuple[int, int]:
+    for number, dataset in images.items():
+        if dataset.ndim != 2 or dataset.dtype.kind not in "iu" or dataset.dtype.itemsize < 2:
+            raise BadGranule(f"channel {number} is not an image of counts: {dataset.dtype} of shape {dataset.shape}")
+    shapes = {dataset.shape for dataset in images.values()}
+    if len(shapes) != 1:
+        raise BadGranule(f"the channels differ in shape: {sorted(shapes)}" if shapes else "no channel has any pixels")
+    rows, columns = shapes.pop()
+    disk = DISK_SIZE[name.resolution]
+    if max(rows, columns) > disk or (columns != disk and rows == columns and columns in DISK_SIZE.values()):
+        raise BadGranule(
+            f"the name says {name.resolution} m, a disk of {disk} pixels, but the image is {rows} × {columns}"
+        )
+    return rows, columns
+
+
+def _first(file: h5py.File, name: GranuleName, axis: str, size: int) -> int:
+    """Where the image begins on the disk, along one axis."""
+    room = DISK_SIZE[name.resolution] - size
+    first, last = attributes.number(file, f"Begin {axis} Number"), attributes.number(file, f"End {axis} Number")
+    if first is None and last is not None:
+        first = last - size + 1
+    if not room:
+        return 0
+    if first is None or not 0 <= first <= room + 1:
+        raise BadGranule(
+            f"the image cannot be placed on the disk: 'Begin {axis} Number' is {'missing' if first is None else first}"
+        )
+    return int(first)

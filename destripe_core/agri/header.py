@@ -1,0 +1,23 @@
+"""A granule's description, apart from the reader so that it can be passed around without loading HDF5."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from destripe_core.agri.instrument import Channel
+from destripe_core.agri.names import GranuleName
+from destripe_core.geometry import ScanGeometry
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a granule is, known without reading any pixels."""
+
+    name: GranuleName
+    start: datetime
+    end: datetime
+    shape: tuple[int, int]
+    geometry: ScanGeometry
+    channels: tuple[Channel, ...]
+    is_product: bool

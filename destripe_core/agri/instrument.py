@@ -1,0 +1,89 @@
+"""Facts about AGRI on each satellite. A new satellite is a new row of `PLATFORMS`."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+
+from destripe_core.geometry import ScanGeometry
+from destripe_core.messages import unknown
+
+SPACE, INVALID = 65535, 65534
+DISK_SIZE = {4000: 2748, 2000: 5496, 1000: 10992, 500: 21984}
+_STEP_AT_4_KM = math.radians(2**16 / 10233137)
+# Measured on FY-4B at 4 km. A band is given this geometry only if no band of its granule has a spectral peak.
+_PERIOD_AT_4_KM, _TILT = 3.954, -0.0003
+
+
+@dataclass(frozen=True)
+class Platform:
+    wavelengths_um: tuple[float, ...]
+
+
+PLATFORMS = {
+    "FY4A": Platform((0.47, 0.65, 0.825, 1.375, 1.61, 2.25, 3.75, 3.75, 6.25, 7.1, 8.5, 10.7, 12.0, 13.5)),
+    "FY4B": Platform((0.47, 0.65, 0.825, 1.379, 1.61, 2.225, 3.75, 3.75, 6.25, 6.95, 7.42, 8.55, 10.8, 12.0, 13.3)),
+}
+
+
+@dataclass(frozen=True)
+class Channel:
+    number: int
+    wavelength_um: float
+
+    @property
+    def name(self) -> str:
+        return f"C{self.number:02d}"
+
+    @property
+    def infrared(self) -> bool:
+        return self.wavelength_um > 3
+
+    @property
+    def sees_fires(self) -> bool:
+        return 3 < self.wavelength_um < 5
+
+
+def channels_of(platform: str) -> dict[int, Channel]:
+    return {number: Channel(number, um) for number, um in enumerate(PLATFORMS[platform].wavelengths_um, start=1)}
+
+
+def plain_platform(text: str) -> str:
+    """`FY-4B`, `fy4b` and `FY_4B` all give `FY4B`, whether or not that satellite is known."""
+    return re.sub(r"[\s_-]", "", text).upper()
+
+
+def platform_name(text: str) -> str:
+    if (name := plain_platform(text)) not in PLATFORMS:
+        raise ValueError(unknown("satellite", text, PLATFORMS))
+    return name
+
+
+def band_name(text: str | int) -> str:
+    """`9`, `c9` and `C09` all give `C09`."""
+    most = max(len(platform.wavelengths_um) for platform in PLATFORMS.values())
+    found = re.fullmatch(r"(?:c|ch|b|band|channel)?[ _]?([0-9]{1,2})", str(text).strip(), re.IGNORECASE)
+    if not found or not 1 <= int(found[1]) <= most:
+        raise ValueError(f"unknown band {text!r}; bands are C01 to C{most}")
+    return f"C{int(found[1]):02d}"
+
+
+def agri_geometry(resolution: int = 4000, *, first_row: int = 0, first_column: int = 0) -> ScanGeometry:
+    """The nominal scan geometry of an AGRI image.
+
+    Args:
+        resolution: In metres: 4000, 2000, 1000 or 500.
+        first_row: Where a regional strip or a crop begins on the full disk, from 0.
+        first_column: The same for columns.
+    """
+    if resolution not in DISK_SIZE:
+        raise ValueError(f"AGRI has no resolution of {resolution} m; choose from {', '.join(map(str, DISK_SIZE))}")
+    centre = DISK_SIZE[resolution] / 2 - 0.5
+    return ScanGeometry(
+        period=_PERIOD_AT_4_KM * 4000 / resolution,
+        tilt=_TILT,
+        step=_STEP_AT_4_KM * resolution / 4000,
+        centre_row=centre - first_row,
+        centre_column=centre - first_column,
+    )

@@ -1,0 +1,111 @@
+"""A product: the input file with corrected counts, and a group that records the change and can undo it."""
+
+from __future__ import annotations
+
+import json
+import shutil
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from pydantic import ValidationError
+
+from destripe_core.agri.band import digest
+from destripe_core.agri.chunks import read_array, write_array
+from destripe_core.agri.errors import BadGranule, blaming_the_file
+from destripe_core.agri.granule import PRODUCT_GROUP, Granule, open_granule
+from destripe_core.agri.instrument import Channel
+from destripe_core.arrays import Counts
+from destripe_core.records import ProductRecord
+
+_RECORD = f"{PRODUCT_GROUP}/record"
+_CHUNK_PIXELS = 2**19
+
+
+@dataclass(frozen=True)
+class Change:
+    channel: Channel
+    original: Counts
+    corrected: Counts
+
+
+def write_product(source: Path, target: Path, changes: Iterable[Change], record: ProductRecord) -> None:
+    """Copy `source` and rewrite the changed bands alone, so that all else keeps its very bytes."""
+    with open_granule(source, record.granule) as granule:
+        paths = granule.count_paths
+    shutil.copyfile(source, target)
+    with h5py.File(target, "r+", locking=False) as file:
+        group = file.create_group(PRODUCT_GROUP)
+        group.attrs["format_version"] = np.array([record.format_version], "<i4")
+        for change in changes:
+            write_array(file[paths[change.channel.number]], change.corrected)
+            _store_correction(group, change)
+        file.create_dataset(_RECORD, data=np.bytes_(json.dumps(record.model_dump(mode="json"))), track_times=False)
+
+
+def _store_correction(group: h5py.Group, change: Change) -> None:
+    correction = np.subtract(change.original, change.corrected, dtype=np.int32)
+    largest = max(-int(correction.min()), int(correction.max()))
+    # The margin keeps clear of netCDF's default fill values, which sit at the foot of each type.
+    dtype = next(kind for kind in ("i1", "<i2", "<i4") if largest < np.iinfo(np.dtype(kind)).max)
+    rows, columns = correction.shape
+    dataset = group.create_dataset(
+        change.channel.name, correction.shape, dtype, chunks=(min(rows, max(1, _CHUNK_PIXELS // columns)), columns),
+        compression="gzip", compression_opts=1, shuffle=dtype != "i1", track_times=False,
+    )  # fmt: skip
+    dataset.attrs["long_name"] = np.bytes_("removed stripes: original counts = corrected counts + this")
+    dataset.attrs["units"] = np.bytes_("DN")
+    write_array(dataset, correction)
+
+
+def read_record(product: Granule) -> ProductRecord:
+    if _RECORD not in product.datasets:
+        raise BadGranule(f"not a destriped product: it has no /{_RECORD}")
+    with blaming_the_file("the product's record"):
+        stored = json.loads(product.datasets[_RECORD][()])
+        if stored["format_version"] != 1:
+            raise BadGranule(
+                f"the product has format version {stored['format_version']!r}; a newer release can read it"
+            )
+        try:
+            return ProductRecord.model_validate(stored)
+        except ValidationError as error:
+            raise BadGranule(f"the product's record is corrupt at {error.errors()[0]['loc']}") from error
+
+
+def read_change(product: Granule, record: ProductRecord, band: str) -> Change:
+    """A band's counts before and after, checked against the recorded digest of the original."""
+    with blaming_the_file(f"the correction of {band}"):
+        channel = {channel.name: channel for channel in product.header.channels}[band]
+        corrected = product.counts(channel)
+        if not (expected := {entry.band: entry.original_sha256 for entry in record.bands}.get(band)):
+            return Change(channel, corrected, corrected)
+        original = corrected + read_array(product.datasets[f"{PRODUCT_GROUP}/{band}"]).astype(np.uint16)
+    if digest(original) != expected:
+        raise BadGranule(f"the counts of {band} are not those that were recorded")
+    return Change(channel, original, corrected)
+
+
+def read_changes(product: Granule, record: ProductRecord) -> Iterator[Change]:
+    return (read_change(product, record, entry.band) for entry in record.bands if entry.original_sha256)
+
+
+def check_product(product: Granule) -> ProductRecord:
+    """The product's record, once every changed band has been found to lead back to its original counts."""
+    record = read_record(product)
+    for _ in read_changes(product, record):
+        pass
+    return record
+
+
+def restore_original(path: Path, target: Path, file_name: str | None = None) -> None:
+    """Write the granule as it was delivered: the same objects and values, though not the same bytes."""
+    with open_granule(path, file_name) as product:
+        record = read_record(product)
+        shutil.copyfile(path, target)
+        with h5py.File(target, "r+", locking=False) as file:
+            del file[PRODUCT_GROUP]
+            for change in read_changes(product, record):
+                write_array(file[product.count_paths[change.channel.number]], change.original)

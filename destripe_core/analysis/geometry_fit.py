@@ -1,0 +1,95 @@
+"""Fitting the period, the tilt and the curvature of the scan to one or more bands."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from destripe_core.analysis.lines import block_scan_rows
+from destripe_core.analysis.ripple import Ripple
+from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_spectrum
+from destripe_core.arrays import Doubles
+from destripe_core.geometry import ScanGeometry
+
+# A peak is this many times the local median. Noise does that with a chance of at most 2 ** -25 a frequency.
+PEAK_RATIO = 25.0
+_LONGEST_PERIOD = 48.0
+_FEWEST_SWEEPS = 6
+_NOMINAL_TOLERANCE = 0.03
+# What each harmonic must earn, in amplitude over the floor. Otherwise twice the true period would fit as well.
+_HARMONIC_COST = 3.0
+_TILTS = np.linspace(-0.003, 0.003, 241)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    geometry: ScanGeometry
+    strength: float
+
+
+def fit_geometry(ripples: Iterable[Ripple], shape: tuple[int, ...], nominal: ScanGeometry) -> ScanGeometry:
+    """The geometry that the bands' spectral peaks show, strong bands counting most; `nominal` if there are none."""
+    candidates = [replace(nominal, tilt=0.0)] + [nominal.straightened()] * nominal.curved
+    scan_rows = [block_scan_rows(candidate, shape) for candidate in candidates]
+    spectra = [[measure_spectrum(ripple, rows, shape[1]) for rows in scan_rows] for ripple in ripples]
+    fits = [_fit(bands, candidate) for candidate, *bands in zip(candidates, *spectra, strict=True) if bands]
+    found = [fit for fit in fits if fit]
+    if not found:
+        return nominal
+    # Near the equator both shapes fit alike, so the expected one has to be beaten clearly.
+    return max(found, key=lambda fit: fit.strength * (1.05 if fit.geometry.curved else 1)).geometry
+
+
+def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
+    ratios = np.array([spectrum.power / spectrum.floor for spectrum in spectra])
+    period = _best_period(spectra[0], ratios.max(axis=0), candidate.period)
+    if period is None:
+        return None
+    frequency, resolution = spectra[0].frequency, spectra[0].resolution
+    strength = np.zeros(len(_TILTS))
+    centroids, weights = [], []
+    for harmonic in harmonics(period):
+        peak = spectra[0].near(harmonic / period, bins=2)
+        turn = np.exp(-2j * np.pi * harmonic / period * np.outer(_TILTS, spectra[0].columns))
+        for spectrum, ratio in zip(spectra, ratios, strict=True):
+            if ratio[peak].max() < PEAK_RATIO:
+                continue
+            coherent = np.abs(np.einsum("tg,gf->tf", turn, spectrum.amplitude[:, peak])) ** 2
+            strength += coherent.sum(axis=1)
+            # At half a cycle a row a peak merges with its own alias, which pulls it off its place.
+            mirrored = abs(harmonic / period - 0.5) < 2 * resolution
+            centroid = np.average(frequency[peak], weights=spectrum.power[peak] ** 2)
+            centroids.append(1 / period if mirrored else centroid / harmonic)
+            weights.append(ratio[peak].max() * (1e-3 if mirrored else 1))
+    if not weights:
+        return None
+    period = 1 / float(np.average(centroids, weights=weights))
+    if not candidate.curved and abs(1 / period - 1 / round(period)) < resolution / 4:
+        period = float(round(period))
+    level = strength[len(_TILTS) // 2]
+    best = int(strength.argmax())
+    tilt = float(_TILTS[best]) if strength[best] > (1.001 if candidate.curved else 1.05) * level else 0.0
+    return _Fit(replace(candidate, period=round(max(period, 1.9), 6), tilt=round(tilt, 7)), float(strength[best]))
+
+
+def _best_period(spectrum: Spectrum, ratio: Doubles, nominal: float | None) -> float | None:
+    """The period whose harmonics collect the most peaks, near the nominal one if that does about as well."""
+    lowest = max(1 / _LONGEST_PERIOD, _FEWEST_SWEEPS * spectrum.resolution)
+    fundamental = np.arange(lowest, 0.52, spectrum.resolution / 16)
+    most = np.maximum(1, np.rint(1 / fundamental) // 2)
+    score, tallest = np.zeros_like(fundamental), np.zeros_like(fundamental)
+    for harmonic in range(1, int(most.max(initial=0)) + 1):
+        held = slice(0, int(np.count_nonzero(most >= harmonic)))
+        height = np.interp(harmonic * fundamental[held], spectrum.frequency, ratio)
+        score[held] += np.sqrt(height) - _HARMONIC_COST
+        tallest[held] = np.maximum(tallest[held], height)
+    score[tallest < PEAK_RATIO] = -np.inf
+    if not np.isfinite(score).any():
+        return None
+    if nominal:
+        expected = np.where(np.abs(fundamental * nominal - 1) < _NOMINAL_TOLERANCE, score, -np.inf)
+        if expected.max() + _HARMONIC_COST * len(harmonics(nominal)) >= 0.75 * score.max():
+            score = expected
+    return float(1 / fundamental[score.argmax()])

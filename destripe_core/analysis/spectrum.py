@@ -1,0 +1,89 @@
+"""The ripple's spectrum across the scan lines, in which a detector pattern stands out as peaks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from destripe_core.analysis.ripple import Ripple, block_centres
+from destripe_core.arrays import Doubles, Floats
+from destripe_core.kernels import kernel
+
+# Curved lines cross the rows at every phase, so frequencies above half a cycle a row can be told from their aliases.
+HIGHEST_FREQUENCY = 0.6
+_GROUPS = 12
+_SAMPLES_PER_ROW = 4
+_PADDING = 2
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Complex amplitudes, [group of columns, frequency], scaled so that their sum is the whole image's.
+
+    Attributes:
+        frequency: Cycles a scan row.
+        columns: Each group's centre.
+        resolution: The distance between independent frequencies.
+    """
+
+    amplitude: NDArray[np.complex64]
+    frequency: Doubles
+    columns: Doubles
+    resolution: float
+
+    @cached_property
+    def power(self) -> Doubles:
+        """Averaged over the groups, so that it survives small errors in the geometry."""
+        return np.asarray((np.abs(self.amplitude) ** 2).sum(axis=0, dtype=np.float64) * len(self.amplitude))
+
+    @cached_property
+    def floor(self) -> Doubles:
+        """The local median of the power: the scene, the noise and the drift."""
+        reach = max(0.025, 10 * self.resolution)
+        knots = np.linspace(0, self.frequency[-1], 31)
+        edges = np.searchsorted(self.frequency, [knots - reach, knots + reach])
+        medians = [np.median(self.power[low:high]) for low, high in edges.T]
+        return np.asarray(np.maximum(np.interp(self.frequency, knots, medians), 1e-9 * self.power.max() + 1e-30))
+
+    def near(self, frequency: float, bins: float = 1.5) -> slice:
+        """The frequencies within some resolution steps of one."""
+        reach = bins * self.resolution
+        low, high = np.searchsorted(self.frequency, [frequency - reach, frequency + reach])
+        return slice(min(int(low), len(self.frequency) - 1), max(int(high), int(low) + 1))
+
+
+def harmonics(period: float) -> range:
+    """The harmonics that a sweep of `period` rows can hold: one for every two detectors."""
+    return range(1, max(1, round(period) // 2) + 1)
+
+
+def measure_spectrum(ripple: Ripple, scan_rows: Doubles, columns: int) -> Spectrum:
+    blocks, rows = ripple.mean.shape
+    group = np.arange(blocks) * min(_GROUPS, blocks) // blocks
+    origin = float(scan_rows.min())
+    length = fft.next_fast_len(int(scan_rows.max() - origin + 2) * _SAMPLES_PER_ROW * _PADDING, real=True)
+    profiles = np.zeros((group[-1] + 1, length), np.float32)
+    _accumulate(ripple.mean, ripple.weight, scan_rows, origin, group, profiles)
+    frequency = fft.rfftfreq(length, 1 / _SAMPLES_PER_ROW)
+    frequency = frequency[frequency <= HIGHEST_FREQUENCY]
+    amplitude = fft.rfft(profiles)[:, : len(frequency)] / max(float(ripple.weight.sum(dtype=np.float64)), 1e-30)
+    centres = np.bincount(group, block_centres(columns)) / np.bincount(group)
+    return Spectrum(amplitude, frequency, centres, 1 / rows)
+
+
+@kernel
+def _accumulate(
+    mean: Floats, weight: Floats, scan_rows: Doubles, origin: float, group: NDArray[np.int64], profiles: Floats
+) -> None:
+    for block in range(mean.shape[0]):
+        profile = profiles[group[block]]
+        for row in range(mean.shape[1]):
+            position = (scan_rows[block, row] - origin) * _SAMPLES_PER_ROW
+            below = int(position)
+            value = weight[block, row] * mean[block, row]
+            profile[below] += value * (below + 1 - position)
+            profile[below + 1] += value * (position - below)

@@ -1,0 +1,93 @@
+"""Detection and correction of plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from destripe_core.arrays import Field, split_missing
+from destripe_core.detection import analyse
+from destripe_core.geometry import ScanGeometry
+from destripe_core.methods import DEFAULT_METHOD, find_method, parse_parameters
+from destripe_core.records import Detection
+
+
+@dataclass(frozen=True, kw_only=True)
+class Destriped:
+    """The result of `destripe`. The input equals `image + stripes`, to floating-point rounding.
+
+    Attributes:
+        image: The corrected image: float32 for a float32 input, otherwise float64. Missing pixels are as they came,
+            and a masked array stays one.
+        stripes: The layer that was removed; 0 at missing pixels.
+        detection: What `detect` finds in the input.
+        geometry: The scan geometry as fitted to the input.
+        iterations: The solver's steps; 0 for a direct method.
+        converged: False if the solver stopped at its limit of steps.
+    """
+
+    image: NDArray[np.floating[Any]]
+    stripes: NDArray[np.floating[Any]]
+    detection: Detection
+    geometry: ScanGeometry
+    iterations: int
+    converged: bool
+
+
+def detect(image: ArrayLike, *, geometry: ScanGeometry | None = None) -> Detection:
+    """Look for stripes: a periodic detector pattern, and drift from line to line.
+
+    Args:
+        image: Any real 2-D array, with NaN or a mask at missing pixels.
+        geometry: The scan's shape, such as `agri_geometry()`. Without one, stripes run along the rows.
+
+    >>> noise = np.random.default_rng(0).normal(size=(400, 300))
+    >>> detect(noise).striped
+    False
+    >>> detect(noise + np.resize([1, 0, -2, 0, 1], 400)[:, None]).period
+    5.0
+    """
+    return analyse(Field.of(*split_missing(image)), geometry or ScanGeometry()).detection
+
+
+def destripe(
+    image: ArrayLike, method: str = DEFAULT_METHOD, *, geometry: ScanGeometry | None = None, **parameters: object
+) -> Destriped:
+    """Remove the stripes from an image, which is not modified. No default depends on its units.
+
+    Args:
+        image: Any real 2-D array, with NaN or a mask at missing pixels.
+        method: One of the methods in docs/methods.md.
+        geometry: The scan's shape, such as `agri_geometry()`. Without one, stripes run along the rows.
+        **parameters: The method's own.
+
+    Raises:
+        ValueError: The method, a parameter or the image's shape is wrong.
+        TypeError: The image does not hold real numbers.
+
+    >>> noise = np.random.default_rng(0).normal(size=(400, 300))
+    >>> result = destripe(noise + np.resize([1, 0, -2, 0, 1], 400)[:, None])
+    >>> bool(np.std(result.image - noise) < 0.1)
+    True
+    """
+    checked = parse_parameters(method, parameters)
+    data, valid = split_missing(image)
+    analysis = analyse(Field.of(data, valid), geometry or ScanGeometry())
+    estimate = find_method(method).estimate(analysis, checked)
+    stripes: NDArray[Any] = estimate.stripes if data.dtype.name == "float32" else estimate.stripes.astype(np.float64)
+    stripes *= analysis.field.unit
+    stripes *= valid
+    corrected = np.subtract(data, stripes, dtype=stripes.dtype)
+    return Destriped(
+        image=np.ma.masked_array(corrected, np.ma.getmaskarray(image).copy())
+        if np.ma.isMaskedArray(image)
+        else corrected,
+        stripes=stripes,
+        detection=analysis.detection,
+        geometry=analysis.geometry,
+        iterations=estimate.iterations,
+        converged=estimate.converged,
+    )

@@ -1,0 +1,1 @@
+"""Pictures of stripes and their correction."""

@@ -1,0 +1,36 @@
+"""The table of methods. Each is a module of this package, imported when it is first asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from pydantic import ValidationError
+
+from destripe_core.messages import describe_problems, unknown
+
+if TYPE_CHECKING:
+    from destripe_core.methods.base import Method
+    from destripe_core.models import Model
+
+DEFAULT_METHOD = "scanline"
+METHODS = {
+    "scanline": "Fits the detector pattern and the drift of each scan line, weighted by how quiet the scene is",
+}
+
+
+def find_method(name: str) -> Method:
+    if name not in METHODS:
+        raise ValueError(unknown("method", name, METHODS))
+    method: Method = import_module(f"{__name__}.{name}").METHOD
+    return method
+
+
+def parse_parameters(name: str, given: Mapping[str, object]) -> Model:
+    """A method's parameters, checked, with its defaults filled in."""
+    model = find_method(name).parameters
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        raise ValueError(f"method {name}: {describe_problems(error, model)}") from None

@@ -1,0 +1,1 @@
+"""Measuring a correction, and deciding whether it may be published."""

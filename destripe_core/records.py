@@ -1,0 +1,130 @@
+"""What is found out about a band and a granule, in the form in which it is reported and stored."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from typing import Literal
+
+from pydantic import JsonValue
+
+from destripe_core.geometry import ScanGeometry
+from destripe_core.models import Model
+
+
+class Harmonic(Model):
+    """One harmonic of the detector pattern: its rms, and its spectral peak over the local noise floor."""
+
+    order: int
+    amplitude: float
+    peak_ratio: float
+
+
+class Detection(Model):
+    """The verdict on an image and the evidence for it. Amplitudes are rms, in the image's units.
+
+    Attributes:
+        striped: Either check found stripes.
+        periodic: The spectrum has a peak: a pattern repeats with each sweep of the detectors.
+        drifting: Apart from any pattern, single lines differ from their neighbours over long stretches.
+        period: Rows in one repeat of the pattern; None without one.
+        amplitude: Pattern and drift together.
+        peak_ratio: The tallest harmonic over the local noise floor. 25 makes a peak.
+        drift_significance: The drift in standard errors. It counts from 4.
+        drift_correlation: The share of the ripple in quiet areas that persists along a line. It counts from 0.1.
+    """
+
+    striped: bool
+    periodic: bool
+    drifting: bool
+    period: float | None
+    amplitude: float
+    pattern_amplitude: float
+    drift_amplitude: float
+    peak_ratio: float
+    drift_significance: float
+    drift_correlation: float
+    harmonics: tuple[Harmonic, ...]
+
+
+class Metrics(Model):
+    """A correction's quality, as defined in docs/quality.md. None stands for a metric that cannot be computed."""
+
+    noise_reduction: float | None = None
+    relative_deviation_percent: float | None = None
+    image_distortion: float | None = None
+    improvement_factor_db: float | None = None
+    icv_before: float | None = None
+    icv_after: float | None = None
+    enl_before: float | None = None
+    enl_after: float | None = None
+    bias_kelvin: float | None = None
+    bias_reflectance: float | None = None
+    stripes_left: float | None = None
+    scene_leak: float | None = None
+    unevenness: float | None = None
+
+
+class Attempt(Model):
+    """One method tried on one band. It passed the gate if there are no `refusals`."""
+
+    method: str
+    params: dict[str, JsonValue]
+    iterations: int
+    converged: bool
+    metrics: Metrics
+    refusals: tuple[str, ...]
+
+
+class BandOutcome(StrEnum):
+    STRIPED = "striped"  # Diagnosed and not yet corrected; never in a product.
+    CORRECTED = "corrected"
+    CLEAN = "clean"
+    UNUSABLE = "unusable"
+    PASSTHROUGH = "passthrough"
+    REFUSED = "refused"
+
+
+class BandRecord(Model):
+    """What became of one selected band.
+
+    Attributes:
+        detection: With amplitudes in counts. None for an unusable band.
+        method: The method whose correction is in the file, if there is one.
+        original_sha256: Of the input's counts as little-endian 16-bit integers, for a band that was changed.
+    """
+
+    band: str
+    wavelength_um: float
+    outcome: BandOutcome
+    reason: str
+    detection: Detection | None = None
+    amplitude_kelvin: float | None = None
+    method: str | None = None
+    attempts: tuple[Attempt, ...] = ()
+    original_sha256: str | None = None
+
+    @property
+    def metrics(self) -> Metrics | None:
+        """Those of the correction in the file, or else of the first one tried."""
+        if not self.attempts:
+            return None
+        return self.attempts[-1 if self.outcome is BandOutcome.CORRECTED else 0].metrics
+
+    def passed_through(self) -> BandRecord:
+        return self.changed(outcome=BandOutcome.PASSTHROUGH, method=None, original_sha256=None)
+
+
+class ProductRecord(Model):
+    """The record inside a product. It holds no clock time or run id, so that a run can be repeated to the byte."""
+
+    format_version: Literal[1] = 1
+    granule: str
+    input_sha256: str
+    software: dict[str, str]
+    settings: dict[str, JsonValue]
+    geometry: ScanGeometry
+    bands: tuple[BandRecord, ...]
+
+    @property
+    def refused(self) -> tuple[BandRecord, ...]:
+        return tuple(band for band in self.bands if band.outcome is BandOutcome.REFUSED)

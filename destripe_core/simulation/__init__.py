@@ -1,0 +1,1 @@
+"""Synthetic scenes, stripes and granules whose truth is known."""

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from destripe_core import destripe
+from destripe_core.arrays import Field
+from destripe_core.detection import analyse
+from destripe_core.quality import windows
+from destripe_core.quality.gate import Gate
+from destripe_core.quality.metrics import measure
+from destripe_core.records import Metrics
+from destripe_core.simulation.stripes import StripeModel, stripe_layer
+from tests.support import CURVED, cloudy_scene
+
+SCENE = cloudy_scene()
+IMAGE = SCENE + stripe_layer(SCENE, CURVED, StripeModel(pattern=4, gain=1, drift=3), 1)
+
+
+def judged(after):
+    field = Field.of(IMAGE, np.ones(IMAGE.shape, bool))
+    return measure(analyse(field, CURVED), field.holding(after)).changed(bias_kelvin=0.0)
+
+
+def refused_for(after):
+    return {line.split()[0] for line in Gate().refusals(judged(after))}
+
+
+def test_doing_nothing_scores_as_nothing():
+    metrics = judged(IMAGE)
+    assert (metrics.noise_reduction, metrics.image_distortion) == (1, 1)
+    assert (metrics.relative_deviation_percent, metrics.improvement_factor_db, metrics.scene_leak) == (0, 0, 0)
+    assert metrics.stripes_left == pytest.approx(1, abs=0.02)
+    assert metrics.enl_after == pytest.approx(metrics.icv_before**2)
+
+
+def test_window_metrics_against_worked_examples():
+    along = np.ma.masked_array(np.tile([99.0, 101.0], (1, 10, 5)))
+    assert windows.inverse_variation(along) == pytest.approx(100)
+    assert windows.relative_deviation_percent(along, along + 2) == pytest.approx(2)
+    assert windows.image_distortion(along, along / 2) == pytest.approx(0.25)
+    ripple = np.ma.masked_array(np.tile([1.0, 0, -1], 300)[None, :, None] * np.ones(8))
+    assert windows.improvement_factor_db(10 * ripple, ripple) == pytest.approx(20, abs=0.01)
+
+
+def test_the_truth_and_the_default_method_pass():
+    assert refused_for(SCENE) == refused_for(destripe(IMAGE, geometry=CURVED).image) == set()
+
+
+def test_too_little_is_refused():
+    assert refused_for(IMAGE - 0.1 * (IMAGE - SCENE)) == {"noise_reduction", "stripes_left"}
+
+
+@pytest.mark.parametrize(
+    "harmed",
+    [
+        ndimage.uniform_filter1d(IMAGE, 4, axis=0),
+        ndimage.gaussian_filter(IMAGE, 1.5),
+        SCENE - SCENE.mean(axis=1, keepdims=True) + SCENE.mean(),
+        SCENE + 0.15 * (SCENE - SCENE.mean()),
+    ],
+    ids=["blur across", "blur", "rows levelled", "contrast"],
+)
+def test_harm_is_refused_though_the_stripes_are_gone(harmed):
+    assert "scene_leak" in refused_for(harmed)
+
+
+def test_overshoot_is_refused():
+    assert refused_for(SCENE - (IMAGE - SCENE)) >= {"stripes_left", "scene_leak"}
+
+
+@pytest.mark.parametrize("value", [None, float("nan")])
+@pytest.mark.parametrize("name", ["noise_reduction", "stripes_left", "scene_leak", "bias_kelvin", "image_distortion"])
+def test_a_metric_that_cannot_be_computed_is_no_pass(name, value):
+    (line,) = Gate().refusals(judged(SCENE).changed(**{name: value}))
+    assert line.startswith(name)
+
+
+def test_a_solar_band_is_judged_by_its_own_bias():
+    lines = Gate().refusals(Metrics(bias_reflectance=-0.01), infrared=False)
+    assert [line for line in lines if "bias" in line] == ["bias_reflectance -0.01 is beyond the limit of 0.0005"]

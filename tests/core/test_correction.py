@@ -1,0 +1,67 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from destripe_core.agri.instrument import channels_of
+from destripe_core.correction import correct_band, diagnose, shared_geometry
+from destripe_core.recipe import Recipe
+from destripe_core.simulation.stripes import StripeModel
+from tests.support import SMALL, gain_db
+
+ONE_BAND = replace(SMALL, bands=(9,), stripes={9: StripeModel(pattern=1, drift=8)})
+TOO_LITTLE = {"params": {"strength": 0}}
+
+
+def corrected(simulation=ONE_BAND, **settings):
+    ((band, truth),), recipe = simulation.render(), Recipe.model_validate(settings)
+    return band, truth, *correct_band(band, simulation.geometry, recipe.trials("FY4B", band.channel), recipe)
+
+
+def test_a_refused_method_falls_back_to_the_next():
+    band, truth, record, counts = corrected(defaults=TOO_LITTLE | {"fallback": ["scanline"]})
+    assert [bool(attempt.refusals) for attempt in record.attempts] == [True, False]
+    assert record.outcome == "corrected"
+    assert gain_db(truth, band.counts, counts) > 4
+
+
+def test_when_no_method_passes_the_band_is_refused_or_passed_through():
+    *_, record, counts = corrected(defaults=TOO_LITTLE)
+    assert (record.outcome, counts.shape) == ("refused", (256, 512))
+    assert "stripes_left" in record.reason
+    *_, record, counts = corrected(defaults=TOO_LITTLE, gate={"on_failure": "passthrough"})
+    assert (record.outcome, record.method, counts) == ("passthrough", None, None)
+
+
+def test_the_bias_is_that_of_the_rounded_counts():
+    band, _, record, counts = corrected()
+    expected = band.table[counts].mean(dtype=float) - band.table[band.counts].mean(dtype=float)
+    assert record.metrics.bias_kelvin == pytest.approx(expected, abs=1e-9)
+
+
+def test_the_amplitude_in_kelvin_is_that_of_the_stripes():
+    ((band, truth),) = ONE_BAND.render()
+    found = diagnose(band, ONE_BAND.geometry, Recipe()).record.amplitude_kelvin
+    assert found == pytest.approx(np.std(band.table[band.counts] - band.table[truth]), rel=0.3)
+
+
+def test_a_strong_band_lends_its_geometry_to_one_without_a_peak():
+    simulation = replace(SMALL, bands=(9, 15), stripes={9: StripeModel(drift=3)})
+    bands, nominal = [band for band, _ in simulation.render()], replace(simulation.geometry, period=3.9, tilt=0)
+    assert shared_geometry(bands[:1], (256, 512), nominal) == nominal
+    assert shared_geometry(bands, (256, 512), nominal).period == pytest.approx(simulation.geometry.period, abs=0.005)
+
+
+def test_the_narrowest_choice_wins():
+    recipe = Recipe.model_validate({
+        "defaults": {"params": {"strength": 2}},
+        "bands": {"c10": {"method": "none"}, "3": {}, "C11": {"params": {"tolerance": 0.5}}},
+        "platforms": {"fy-4b": {"bands": {"C11": {"params": {"strength": 3}}}}},
+    })  # fmt: skip
+
+    def trials(platform, number):
+        return [trial.parameters for trial in recipe.trials(platform, channels_of(platform)[number])]
+
+    assert trials("FY4B", 2) == trials("FY4B", 10) == []
+    assert trials("FY4B", 3)[0].strength == trials("FY4B", 9)[0].strength == 2
+    assert [(trials(p, 11)[0].strength, trials(p, 11)[0].tolerance) for p in ("FY4A", "FY4B")] == [(2, 0.5), (3, 0.5)]

@@ -1,0 +1,67 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from destripe_core import ScanGeometry, agri_geometry, destripe, detect
+from destripe_core.simulation.stripes import StripeModel, stripe_layer
+from tests.support import CURVED, cloudy_scene
+
+NOMINAL = replace(CURVED, period=3.954, tilt=0)
+
+
+def striped(geometry, seed=1, **model):
+    scene = cloudy_scene()
+    return scene + stripe_layer(scene, geometry, StripeModel(**model), seed)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_clean_scene_has_no_stripes(seed):
+    found = detect(cloudy_scene(seed=seed), geometry=NOMINAL)
+    assert (found.striped, found.period) == (False, None)
+
+
+@pytest.mark.parametrize("period", [2, 3, 4, 7, 10, 16])
+def test_finds_the_period_of_straight_stripes_unaided(period):
+    assert detect(striped(ScanGeometry(period=period), pattern=4)).period == pytest.approx(period, rel=1e-3)
+
+
+def test_fits_the_period_and_tilt_of_curved_stripes():
+    fitted = destripe(striped(CURVED, pattern=4, drift=1), geometry=NOMINAL).geometry
+    assert fitted.curved
+    assert fitted.period == pytest.approx(CURVED.period, abs=0.003)
+    assert fitted.tilt == pytest.approx(CURVED.tilt, abs=1e-4)
+
+
+def test_straight_stripes_overrule_a_curved_geometry():
+    fitted = destripe(striped(ScanGeometry(period=4), pattern=4), geometry=NOMINAL).geometry
+    assert (fitted.curved, fitted.period) == (False, 4)
+
+
+def test_drift_is_found_without_a_peak_and_keeps_the_nominal_geometry():
+    result = destripe(striped(CURVED, drift=3), geometry=NOMINAL)
+    assert (result.detection.drifting, result.detection.periodic) == (True, False)
+    assert result.geometry == NOMINAL
+
+
+@pytest.mark.parametrize("model", [{"pattern": 5}, {"drift": 5}, {"pattern": 4, "drift": 3}])
+def test_the_amplitude_is_the_rms_of_the_stripes(model):
+    image = striped(CURVED, **model)
+    assert detect(image, geometry=NOMINAL).amplitude == pytest.approx(np.std(image - cloudy_scene()), rel=0.2)
+
+
+def test_the_line_offset_enters_the_geometry():
+    disk = agri_geometry().scan_row([179, 500], [100, 2000])
+    strip = agri_geometry(first_row=179, first_column=100).scan_row([0, 321], [0, 1900])
+    np.testing.assert_allclose(strip, disk - 179)
+    assert disk[0, 0] < 179 - 5, "northern lines bend away from the equator towards the limb"
+
+
+def test_real_images(shared_data):
+    def image(name):
+        return np.load(shared_data / f"{name}.npz")["image"]
+
+    assert detect(image("modis_band30_periodic")).period == 10
+    irregular = detect(image("modis_band33_random"))
+    assert (irregular.drifting, irregular.periodic) == (True, False)
+    assert not detect(image("abi_7um_clean")).striped
