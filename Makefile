@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PINS := deploy/constraints.txt
+
+.PHONY: demo test lint install pins clean
+
+demo: install  ## Run the service on simulated granules
+	$(BIN)/agri-destripe demo
+
+test: .venv/.with-test  ## Run the tests; they need no system package
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+lint: .venv/.with-test  ## All static checks
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: .venv/.with-nothing  ## Install the command into .venv, with pinned versions
+
+pins: $(BIN)/uv  ## Move the pins to the newest versions that pyproject.toml allows
+	$(BIN)/uv pip compile -q --upgrade --universal --python-version 3.11 --all-extras --no-header --no-annotate \
+		pyproject.toml -o $(PINS)
+
+clean:
+	rm -rf .venv demo-output dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q uv==0.13.15
+
+# uv is much the faster, but only pip reads pip.conf, where a site's mirror may be set.
+.venv/.with-%: pyproject.toml $(PINS) | $(BIN)/uv
+	$(BIN)/uv pip install -q --python $(BIN)/python --compile-bytecode -c $(PINS) -e '.$(if $(filter nothing,$*),,[$*])' \
+		|| $(BIN)/python -m pip install -q -c $(PINS) -e '.$(if $(filter nothing,$*),,[$*])'
+	touch $@

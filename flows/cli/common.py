@@ -1,0 +1,110 @@
+"""What the commands share: options, error reporting, tables and progress."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from flows.text import describe, printable
+
+if TYPE_CHECKING:
+    from flows.outcome import Outcome
+    from flows.settings import Settings
+    from flows.tables import Table
+
+Config = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="A TOML or .env settings file; `config` prints one to start from."),
+]
+Out = Annotated[str, typer.Option("--out", metavar="URI", help="The output: a folder or s3://bucket/prefix.")]
+Collection = Annotated[
+    str | None, typer.Option("--collection", metavar="NAME", help="The collection, in place of the settings' (v1).")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON on standard output in place of tables.")]
+
+_COLOURS = {
+    "published": "green", "corrected": "green", "quarantined": "yellow", "refused": "yellow", "passthrough": "yellow",
+    "rejected": "red", "failed": "red",
+}  # fmt: skip
+
+
+@contextmanager
+def command(config: Path | None, **flags: object) -> Iterator[Settings]:
+    """Check the settings before any work, and end on an error with one line and its exit code."""
+    import structlog
+
+    from destripe_core.agri.errors import BadGranule, NothingToDo
+    from flows.logs import configure_logs
+    from flows.settings import SettingsError, load_settings
+
+    try:
+        settings = load_settings(config, **flags)
+        configure_logs(settings.logs)
+        yield settings
+    except (typer.Exit, typer.Abort):
+        raise
+    except SettingsError as error:
+        stop(f"error: {error}", 2)
+    except BadGranule as error:
+        stop(f"rejected: {error}", 4)
+    except NothingToDo as error:
+        stop(f"ignored: {error}", 0)
+    except Exception as error:
+        structlog.get_logger().debug("traceback", exc_info=True)
+        stop(f"failed: {describe(error)}", 1)
+
+
+def stop(message: str, code: int) -> None:
+    typer.echo(printable(message), err=True)
+    raise typer.Exit(code)
+
+
+def say(text: str) -> None:
+    typer.echo(printable(text))
+
+
+def show(table: Table) -> None:
+    console = Console()
+    if not console.is_terminal:
+        console.width = 200
+    shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in table.header:
+        shown.add_column(Text(name), overflow="fold")
+    for row in table.rows:
+        shown.add_row(*(Text(printable(cell), _COLOURS.get(cell, "")) for cell in row))
+    if table.title:
+        console.print(Text(printable(table.title), "bold"), soft_wrap=True)
+    console.print(shown)
+
+
+def show_outcome(outcome: Outcome) -> None:
+    from flows.tables import band_table
+
+    line = Text.assemble(
+        (outcome.status, _COLOURS.get(outcome.status, "")), printable(f" {outcome.input}: {outcome.reason}")
+    )
+    Console().print(line, soft_wrap=True)
+    if outcome.bands:
+        show(band_table(outcome.bands))
+    for label in ("product", "candidate", "provenance", "quicklook"):
+        if location := getattr(outcome, label):
+            say(f"{label:<11}{location}")
+
+
+def progress() -> Progress:
+    """On standard error, and only in a terminal. Elsewhere the log tells how far the work is."""
+    console = Console(stderr=True)
+    columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
+    return Progress(
+        *columns, TimeRemainingColumn(), console=console, transient=True, disable=not console.is_terminal,
+        redirect_stdout=Console().is_terminal,
+    )  # fmt: skip

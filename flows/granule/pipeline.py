@@ -1,0 +1,148 @@
+"""The steps of one granule in order: fetch, read, correct each band, write, and publish or hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import structlog
+
+from destripe_core.agri.errors import BadGranule, NothingToDo
+from destripe_core.agri.header import Header
+from destripe_core.agri.instrument import Channel
+from destripe_core.agri.names import GranuleName
+from destripe_core.geometry import ScanGeometry
+from destripe_core.records import BandOutcome, BandRecord
+from flows.granule import steps
+from flows.granule.fetch import Copy, fetch
+from flows.granule.provenance import Origin
+from flows.granule.publication import Publisher, Standing
+from flows.granule.runner import Runner
+from flows.granule.sandbox import Crashed, Sandbox, borrowed_sandbox
+from flows.layout import PROVENANCE, QUICKLOOK, Place
+from flows.outcome import Outcome, Status
+from flows.scratch import scratch_folder
+from flows.settings import Settings
+from flows.storage import Store, open_store
+from flows.text import describe
+
+Value = TypeVar("Value")
+log = structlog.get_logger()
+
+
+def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
+    """Take one input through to publication. Whatever goes wrong is reported in the outcome, not raised."""
+    with borrowed_sandbox(settings.retries.step_timeout_seconds) as sandbox:
+        job = Job(source, open_store(out), settings, runner or Runner(settings.retries), sandbox)
+        return job.carry_out(job.process)
+
+
+def reading(call: Callable[[], Value]) -> Value:
+    """A crash in a step that does little but read the file is the file's doing."""
+    try:
+        return call()
+    except Crashed as error:
+        raise BadGranule(f"the file crashes the HDF5 library ({error})") from None
+
+
+class Job:
+    """One input's run. `outcome` grows as the steps find things out, so that a failure still says what it knew."""
+
+    def __init__(self, source: str, store: Store, settings: Settings, runner: Runner, sandbox: Sandbox) -> None:
+        self.store, self.settings, self.runner, self.sandbox = store, settings, runner, sandbox
+        now, name = datetime.now(UTC), GranuleName.parse(source.rpartition("/")[2])
+        self.label = name.label if name else source
+        self.outcome = Outcome(
+            input=source, status=Status.FAILED, reason="", collection=settings.collection,
+            granule=name and str(name), started=now, finished=now, flow_run=runner.flow_run,
+        )  # fmt: skip
+
+    def carry_out(self, work: Callable[[Path], None]) -> Outcome:
+        """Do `work` in a scratch folder, and turn its exceptions into a status."""
+        with structlog.contextvars.bound_contextvars(granule=self.label), ExitStack() as stack:
+            try:
+                self.sandbox.start()
+                work(stack.enter_context(scratch_folder(self.settings.scratch)))
+            except NothingToDo as verdict:
+                self.note(status=Status.IGNORED, reason=str(verdict))
+            except BadGranule as verdict:
+                self.note(status=Status.REJECTED, reason=str(verdict))
+            except Exception as error:
+                log.debug("traceback", exc_info=True)
+                self.note(status=Status.FAILED, reason=describe(error))
+            self.note(finished=datetime.now(UTC))
+            say = {0: log.info, 3: log.warning}.get(self.outcome.status.exit_code, log.error)
+            say(self.outcome.status.value, reason=self.outcome.reason)
+        return self.outcome
+
+    def note(self, **fields: object) -> None:
+        self.outcome = self.outcome.changed(**fields)
+
+    def process(self, folder: Path) -> None:
+        run, call = self.runner.run, self.sandbox.call
+        copy = run("fetch", lambda: fetch(self.outcome.input, folder))
+        self.note(input_sha256=copy.sha256, arrived=copy.entry.modified)
+        header = run("identify", lambda: reading(lambda: call(steps.identify, copy)))
+        self.note(granule=str(header.name))
+        channels = steps.selected_channels(header, self.settings)
+        publisher = self.publisher(header.name, copy.source, copy.sha256, copy.is_current)
+        if standing := run("look up", publisher.existing):
+            return self.note_standing(standing)
+        geometry = run("survey", lambda: reading(lambda: call(steps.survey, copy, channels)))
+        for channel in channels:
+            band = run(channel.name, partial(self._correct, copy, header, channel, geometry))
+            self.note(bands=(*self.outcome.bands, band))
+        candidate = run("write", lambda: self._write(copy, header, geometry))
+        file_name = copy.file_name if GranuleName.parse(copy.file_name) else str(header.name)
+        if not candidate.record.refused:
+            return self.note_standing(run("publish", lambda: publisher.publish(candidate, file_name)))
+        key = run("quarantine", lambda: publisher.quarantine(candidate, file_name))
+        reason = "; ".join(f"{band.band} {band.reason}" for band in candidate.record.refused)
+        return self.note(
+            status=Status.QUARANTINED, reason=reason, candidate=self.store.location(key), **self._beside(key)
+        )
+
+    def publisher(self, name: GranuleName, source: str, input_sha256: str, is_current: Callable[[], bool]) -> Publisher:
+        def examine(held: Copy) -> steps.Candidate:
+            return reading(lambda: self.sandbox.call(steps.examine, held.path, held.file_name))
+
+        origin = Origin(self.settings.collection, source, self.outcome.started, self.runner.flow_run)
+        return Publisher(self.store, Place(self.settings.collection, name), origin, input_sha256, examine, is_current)
+
+    def note_standing(self, standing: Standing) -> None:
+        bands = standing.record.bands
+        names = {kind: " ".join(band.band for band in bands if band.outcome is kind) for kind in BandOutcome}
+        parts = [standing.reason]
+        if standing.fresh:
+            parts.append(f"corrected {names[BandOutcome.CORRECTED] or 'no band'}")
+            parts += [
+                f"{kind} {names[kind]}" for kind in (BandOutcome.PASSTHROUGH, BandOutcome.UNUSABLE) if names[kind]
+            ]
+        self.note(
+            status=Status.PUBLISHED if standing.fresh else Status.SKIPPED, reason="; ".join(filter(None, parts)),
+            product=self.store.location(standing.key), bands=bands, **self._beside(standing.key),
+        )  # fmt: skip
+
+    def _beside(self, key: str) -> dict[str, str]:
+        return {"provenance": self.store.location(key + PROVENANCE), "quicklook": self.store.location(key + QUICKLOOK)}
+
+    def _correct(self, copy: Copy, header: Header, channel: Channel, geometry: ScanGeometry) -> BandRecord:
+        band = self.sandbox.call(steps.correct, copy, header.name.platform, channel, geometry, self.settings)
+        say = log.info if band.outcome in (BandOutcome.CORRECTED, BandOutcome.CLEAN) else log.warning
+        say(
+            f"band {band.outcome}",
+            band=band.band,
+            reason=band.reason,
+            **({"method": band.method} if band.method else {}),
+        )
+        return band
+
+    def _write(self, copy: Copy, header: Header, geometry: ScanGeometry) -> steps.Candidate:
+        try:
+            return self.sandbox.call(steps.write, copy, header, geometry, self.outcome.bands, self.settings)
+        except BadGranule as error:  # The input was read whole before, so this is no verdict on it.
+            raise OSError(f"the product did not read back as written: {error}") from error

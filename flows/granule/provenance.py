@@ -1,0 +1,108 @@
+"""The STAC Item beside a product: its record, plus times, the Prefect run and checksums."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import quote
+
+import pystac
+
+from destripe_core.records import BandOutcome, ProductRecord
+from flows.granule.steps import Candidate
+from flows.layout import QUICKLOOK
+
+FORMAT_VERSION = 1
+_EXTENSIONS = [
+    "https://stac-extensions.github.io/processing/v1.2.0/schema.json",
+    "https://stac-extensions.github.io/file/v2.1.0/schema.json",
+]
+_SHA256_MULTIHASH = "1220"
+
+
+class NewerFormat(Exception):
+    """A stored file that only a later release can read. It is never overwritten."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The circumstances of one run."""
+
+    collection: str
+    source: str
+    started: datetime
+    flow_run: str | None
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What the service needs back from a stored Item."""
+
+    record: ProductRecord
+    source: str
+    revision: int
+    product_sha256: str
+    product_size: int
+    quicklook_sha256: str
+
+    @classmethod
+    def parse(cls, stored: bytes | None) -> Provenance | None:
+        """None for a missing or damaged Item."""
+        try:
+            item = json.loads(stored or b"")
+            properties, assets = item["properties"], item["assets"]
+            if (version := properties["destripe:format_version"]) > FORMAT_VERSION:
+                raise NewerFormat(f"the provenance has format version {version}; a newer release can read it")
+            return cls(
+                ProductRecord.model_validate(properties["destripe:record"]),
+                properties["destripe:source"],
+                properties["destripe:revision"],
+                assets["data"]["file:checksum"].removeprefix(_SHA256_MULTIHASH),
+                assets["data"]["file:size"],
+                assets["quicklook"]["file:checksum"].removeprefix(_SHA256_MULTIHASH),
+            )
+        except (ValueError, KeyError, TypeError, AttributeError):
+            return None
+
+    def describes(self, quicklook: bytes | None) -> bool:
+        return quicklook is not None and hashlib.sha256(quicklook).hexdigest() == self.quicklook_sha256
+
+
+def stac_item(candidate: Candidate, file_name: str, origin: Origin, previous: Provenance | None = None) -> bytes:
+    """`previous` is the Item that this one replaces."""
+    header, record, now = candidate.header, candidate.record, datetime.now(UTC)
+    revised = previous is not None and previous.record.input_sha256 != record.input_sha256
+    corrected = [f"{band.band} by {band.method}" for band in record.bands if band.outcome is BandOutcome.CORRECTED]
+    properties: dict[str, Any] = {
+        "platform": header.name.platform.lower().replace("fy", "fy-"),
+        "instruments": ["agri"],
+        "gsd": header.name.resolution,
+        "created": pystac.utils.datetime_to_str(now),
+        "processing:datetime": pystac.utils.datetime_to_str(now),
+        "processing:level": "L1",
+        "processing:lineage": f"Destriped: {', '.join(corrected) or 'no band was changed'}",
+        "processing:software": record.software,
+        "destripe:format_version": FORMAT_VERSION,
+        "destripe:collection": origin.collection,
+        "destripe:source": origin.source,
+        "destripe:started": pystac.utils.datetime_to_str(origin.started),
+        "destripe:flow_run": origin.flow_run,
+        "destripe:revision": previous.revision + revised if previous else 1,
+        "destripe:uncorrected_bands": [band.band for band in record.bands if band.outcome is BandOutcome.PASSTHROUGH],
+        "destripe:record": record.model_dump(mode="json"),
+    }
+    item = pystac.Item(
+        record.granule.removesuffix(".HDF"), None, None, header.start, properties, header.start, header.end, _EXTENSIONS
+    )
+    picture = hashlib.sha256(candidate.quicklook).hexdigest(), len(candidate.quicklook)
+    item.add_asset("data", _asset(file_name, pystac.MediaType.HDF5, "data", candidate.sha256, candidate.size))
+    item.add_asset("quicklook", _asset(file_name + QUICKLOOK, pystac.MediaType.PNG, "overview", *picture))
+    return json.dumps(item.to_dict(include_self_link=False, transform_hrefs=False), indent=1).encode()
+
+
+def _asset(file_name: str, media_type: str, role: str, sha256: str, size: int) -> pystac.Asset:
+    fields = {"file:checksum": _SHA256_MULTIHASH + sha256, "file:size": size}
+    return pystac.Asset(f"./{quote(file_name)}", media_type=media_type, roles=[role], extra_fields=fields)

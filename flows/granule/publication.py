@@ -1,0 +1,142 @@
+"""Publishing a product so that a kill at any point, or a rival at any point, leaves the store right.
+
+The order is name, product, quicklook, provenance. Each write is conditional on what was read before it, and a
+conflict starts the round again. Writing the provenance is the commit: whoever does that has published. Nothing is
+ever deleted, and a product is replaced only by another revision or because it is damaged, after it has been archived.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from destripe_core.agri.errors import BadGranule
+from destripe_core.agri.names import GranuleName
+from destripe_core.records import ProductRecord
+from flows.granule.fetch import Copy, download
+from flows.granule.provenance import Origin, Provenance, stac_item
+from flows.granule.steps import Candidate
+from flows.layout import PROVENANCE, QUICKLOOK, Place
+from flows.storage import ABSENT, Conflict, Store
+
+# Every conflict means that a rival has made one of its three writes.
+_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The published product. `fresh` if this run committed it; `reason` says why not, otherwise."""
+
+    key: str
+    record: ProductRecord
+    fresh: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class Publisher:
+    """Publishes one input.
+
+    Attributes:
+        examine: Reads a downloaded product, raising `BadGranule` if it is damaged.
+        is_current: Whether the input's source still holds what was fetched from it.
+    """
+
+    store: Store
+    place: Place
+    origin: Origin
+    input_sha256: str
+    examine: Callable[[Copy], Candidate]
+    is_current: Callable[[], bool]
+
+    def existing(self) -> Standing | None:
+        """The product that makes this input needless, found without downloading it."""
+        claimed, _ = self.store.read(self.place.name_claim)
+        if claimed is None:
+            return None
+        key = self.place.published(self._checked(claimed))
+        item, product = Provenance.parse(self.store.read(key + PROVENANCE)[0]), self.store.stat(key)
+        if item and product and product.size == item.product_size and self.store.stat(key + QUICKLOOK):
+            return self._prevails(key, item)
+        return None
+
+    def publish(self, candidate: Candidate, file_name: str) -> Standing:
+        for _ in range(_ROUNDS):
+            with suppress(Conflict):
+                return self._round(candidate, self._claim(file_name))
+        raise Conflict(f"other runs kept changing {file_name}")
+
+    def quarantine(self, candidate: Candidate, file_name: str) -> str:
+        """Hold a candidate with its quicklook and, last, its report. Returns its key."""
+        key = self.place.quarantined(file_name, self.input_sha256)
+        self.store.write(key, candidate.path)
+        self.store.write(key + QUICKLOOK, candidate.quicklook)
+        self.store.write(key + PROVENANCE, stac_item(candidate, file_name, self.origin))
+        return key
+
+    def _claim(self, file_name: str) -> str:
+        claimed, _ = self.store.read(self.place.name_claim)
+        if claimed is None:
+            self.store.write(self.place.name_claim, claimed := file_name.encode(), ABSENT)
+        return self._checked(claimed)
+
+    def _checked(self, claimed: bytes) -> str:
+        if GranuleName.parse(name := claimed.decode(errors="replace")) != self.place.granule:
+            raise ValueError(f"{self.store.location(self.place.name_claim)} does not hold this granule's name")
+        return name
+
+    def _prevails(self, key: str, item: Provenance) -> Standing | None:
+        """Whether the committed product stands against this input."""
+        if item.record.input_sha256 == self.input_sha256:
+            return Standing(key, item.record, False, f"already published in collection {self.place.collection}")
+        archived = self.place.superseded(key.rpartition("/")[2], self.input_sha256)
+        # Old bytes count as new again only if they overwrite the very file that superseded them.
+        if not self.is_current() or (item.source != self.origin.source and self.store.stat(archived)):
+            return Standing(key, item.record, False, "a later delivery of this granule is published")
+        return None
+
+    def _round(self, ours: Candidate, file_name: str) -> Standing:
+        key = self.place.published(file_name)
+        # Read before the product, so that these versions are stale if a rival has finished with a newer one.
+        stored_item, item_version = self.store.read(key + PROVENANCE)
+        picture, picture_version = self.store.read(key + QUICKLOOK)
+        item, chosen = Provenance.parse(stored_item), ours
+        try:
+            held = download(self.store, key, ours.path.with_name("standing"))
+        except FileNotFoundError:
+            version = self.store.write(key, ours.path, ABSENT)
+        else:
+            committed = item and item.product_sha256 == held.sha256
+            standing = self._prevails(key, item) if item and committed else None
+            if item and standing and (item.describes(picture) or item.record.input_sha256 != self.input_sha256):
+                return standing
+            theirs = ours if held.sha256 == ours.sha256 else self._sound(held, item)
+            if theirs and theirs.record.input_sha256 == self.input_sha256:
+                chosen, version = theirs, held.entry.version
+            else:
+                beside = {QUICKLOOK: picture, PROVENANCE: stored_item} if committed else {}
+                self._archive(held, theirs.record.input_sha256 if theirs else held.sha256, beside)
+                version = self.store.write(key, ours.path, held.entry.version)
+        if picture != chosen.quicklook:
+            self.store.write(key + QUICKLOOK, chosen.quicklook, picture_version)
+        self.store.write(key + PROVENANCE, stac_item(chosen, file_name, self.origin, item), item_version)
+        if (product := self.store.stat(key)) is None or product.version != version:
+            raise Conflict(key)
+        revised = item and item.record.input_sha256 != self.input_sha256
+        return Standing(key, chosen.record, True, "a new revision" if revised else "")
+
+    def _sound(self, held: Copy, item: Provenance | None) -> Candidate | None:
+        """The standing product, unless it is damaged: unreadable, or no longer what its own provenance says."""
+        try:
+            theirs = self.examine(held)
+        except BadGranule:
+            return None
+        return None if item and item.record == theirs.record and item.product_sha256 != held.sha256 else theirs
+
+    def _archive(self, held: Copy, sha256: str, beside: dict[str, bytes | None]) -> None:
+        key = self.place.superseded(held.file_name, sha256)
+        self.store.write(key, held.path)
+        for suffix, content in beside.items():
+            if content is not None:
+                self.store.write(key + suffix, content)

@@ -1,0 +1,40 @@
+"""How a step is run and tried again. Prefect supplies another runner, which makes each step a task."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import structlog
+
+from destripe_core.agri.errors import BadGranule, NothingToDo
+from flows.settings.models import Retries
+from flows.text import describe
+
+Value = TypeVar("Value")
+
+# Verdicts on the file. Every other exception is taken for a fault that may pass.
+FINAL = (BadGranule, NothingToDo)
+
+
+class Runner:
+    """Runs steps in this process. `on_step` is told each one's name, for a progress display."""
+
+    flow_run: str | None = None
+
+    def __init__(self, retries: Retries, on_step: Callable[[str], None] = lambda _: None) -> None:
+        self.retries = retries
+        self.on_step = on_step
+
+    def run(self, name: str, step: Callable[[], Value]) -> Value:
+        self.on_step(name)
+        for delay in self.retries.delays:
+            try:
+                return step()
+            except FINAL:
+                raise
+            except Exception as error:
+                structlog.get_logger().warning("will retry", step=name, in_seconds=delay, error=describe(error))
+                time.sleep(delay)
+        return step()

@@ -1,0 +1,156 @@
+"""The steps that open a granule. They run in the sandbox, and only there are HDF5 and the kernels imported.
+
+Each reads files in the run's scratch folder and returns a small value, so any can be run again in a new process.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import shutil
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import destripe_core
+from destripe_core.agri.errors import NothingToDo
+from destripe_core.agri.header import Header
+from destripe_core.agri.instrument import Channel
+from destripe_core.geometry import ScanGeometry
+from destripe_core.recipe import Recipe
+from destripe_core.records import BandRecord, ProductRecord
+from flows.granule.fetch import Copy
+
+if TYPE_CHECKING:
+    from destripe_core.agri.band import Band
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A product file that has been read back and found whole."""
+
+    path: Path
+    sha256: str
+    size: int
+    header: Header
+    record: ProductRecord
+    quicklook: bytes
+
+
+def identify(copy: Copy) -> Header:
+    from destripe_core.agri.granule import open_granule
+
+    with open_granule(copy.path, copy.file_name) as granule:
+        return granule.header
+
+
+def selected_channels(header: Header, recipe: Recipe) -> tuple[Channel, ...]:
+    if header.is_product:
+        raise NothingToDo("it is already a destriped product")
+    if chosen := tuple(channel for channel in header.channels if recipe.selects(header.name.platform, channel)):
+        return chosen
+    raise NothingToDo("none of its bands is selected")
+
+
+def survey(copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
+    """Decode the whole file once, keep the selected bands for the later steps, and fit their common geometry."""
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.correction import shared_geometry
+
+    def kept(band: Band) -> Band:
+        np.save(_array(copy, band.channel, "counts"), band.counts)
+        np.save(_array(copy, band.channel, "table"), band.table)
+        return band
+
+    with open_granule(copy.path, copy.file_name) as granule:
+        granule.check_others(channels)
+        bands = (kept(granule.band(channel)) for channel in channels)
+        return shared_geometry(bands, granule.header.shape, granule.header.geometry)
+
+
+def diagnose(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
+    from destripe_core import correction
+
+    return correction.diagnose(_band(copy, channel), geometry, recipe).record
+
+
+def correct(copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
+    from destripe_core.correction import correct_band
+
+    record, counts = correct_band(_band(copy, channel), geometry, recipe.trials(platform, channel), recipe)
+    if counts is not None:
+        np.save(_array(copy, channel, "corrected"), counts)
+    return record
+
+
+def write(
+    copy: Copy, header: Header, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe
+) -> Candidate:
+    from destripe_core.agri.product import Change, write_product
+
+    channels = selected_channels(header, recipe)
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py", "deflate")}
+    record = ProductRecord(
+        granule=str(header.name),
+        input_sha256=copy.sha256,
+        software={"agri-destripe": destripe_core.__version__, **libraries},
+        settings=recipe.resolved(header.name.platform, channels),
+        geometry=geometry,
+        bands=bands,
+    )
+    changes = (
+        Change(channel, _load(copy, channel, "counts"), _load(copy, channel, "corrected"))
+        for channel, band in zip(channels, bands, strict=True)
+        if band.original_sha256
+    )
+    # HDF5 does not recover from a write that fails, so a full disk is best found before it starts.
+    needed = 2 * copy.entry.size + len(channels) * header.shape[0] * header.shape[1]
+    if (free := shutil.disk_usage(copy.path).free) < needed:
+        raise OSError(f"no space left in {copy.path.parent.parent}: {free} bytes are free and {needed} needed")
+    target = copy.path.with_name("product")
+    write_product(copy.path, target, changes, record)
+    return examine(target, record.granule)
+
+
+def examine(path: Path, file_name: str) -> Candidate:
+    """Read a product back as a user would, and draw its quicklook."""
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.agri.product import check_product
+    from destripe_core.figures.quicklook import draw_quicklook
+
+    with path.open("rb") as stream:
+        sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
+    with open_granule(path, file_name) as product:
+        record = check_product(product)
+        return Candidate(path, sha256, path.stat().st_size, product.header, record, draw_quicklook(product, record))
+
+
+def check(copy: Copy) -> ProductRecord:
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.agri.product import check_product
+
+    with open_granule(copy.path, copy.file_name) as product:
+        return check_product(product)
+
+
+def restore(copy: Copy) -> Path:
+    from destripe_core.agri.product import restore_original
+
+    restore_original(copy.path, target := copy.path.with_name("original"), copy.file_name)
+    return target
+
+
+def _band(copy: Copy, channel: Channel) -> Band:
+    from destripe_core.agri.band import Band
+
+    return Band(channel, _load(copy, channel, "counts"), _load(copy, channel, "table"))
+
+
+def _array(copy: Copy, channel: Channel, part: str) -> Path:
+    return copy.path.with_name(f"{channel.name}-{part}.npy")
+
+
+def _load(copy: Copy, channel: Channel, part: str) -> np.ndarray:
+    return np.asarray(np.load(_array(copy, channel, part)))

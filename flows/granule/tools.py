@@ -1,0 +1,74 @@
+"""The jobs that look at one file and publish nothing: inspect, verify and restore."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from destripe_core.agri.errors import BadGranule
+from destripe_core.agri.header import Header
+from destripe_core.geometry import ScanGeometry
+from destripe_core.records import BandRecord
+from flows.granule import steps
+from flows.granule.fetch import Copy, fetch
+from flows.granule.pipeline import reading
+from flows.granule.provenance import Provenance
+from flows.granule.sandbox import Sandbox, borrowed_sandbox
+from flows.layout import PROVENANCE, QUICKLOOK
+from flows.scratch import scratch_folder
+from flows.settings import Settings, SettingsError
+from flows.storage import ABSENT, Conflict, open_file, open_store
+
+
+@contextmanager
+def fetched(source: str, settings: Settings) -> Iterator[tuple[Copy, Sandbox]]:
+    with borrowed_sandbox(settings.retries.step_timeout_seconds) as sandbox, scratch_folder(settings.scratch) as folder:
+        sandbox.start()
+        yield fetch(source, folder), sandbox
+
+
+def inspect_granule(source: str, settings: Settings) -> tuple[Header, ScanGeometry, list[BandRecord]]:
+    """The diagnosis of every infrared band, and of the solar bands that the settings select."""
+    with fetched(source, settings) as (copy, sandbox):
+        header = reading(lambda: sandbox.call(steps.identify, copy))
+        channels = tuple(c for c in header.channels if c.infrared or settings.selects(header.name.platform, c))
+        channels = channels or header.channels
+        geometry = reading(lambda: sandbox.call(steps.survey, copy, channels))
+        return (
+            header,
+            geometry,
+            [sandbox.call(steps.diagnose, copy, channel, geometry, settings) for channel in channels],
+        )
+
+
+def verify_product(product: str, settings: Settings) -> list[str]:
+    """Every way in which a product and its provenance disagree."""
+    store, key = open_file(product)
+    stored, _ = store.read(key + PROVENANCE)
+    item, problems, record = Provenance.parse(stored), [], None
+    try:
+        with fetched(product, settings) as (copy, sandbox):
+            if item and copy.sha256 != item.product_sha256:
+                problems.append("the file's SHA-256 is not the one in its provenance")
+            record = reading(lambda: sandbox.call(steps.check, copy))
+    except BadGranule as error:
+        problems.append(str(error))
+    if item is None:
+        return [*problems, f"the provenance file {key + PROVENANCE} is {'missing' if stored is None else 'damaged'}"]
+    if record and record != item.record:
+        problems.append("the record inside the file differs from the one in its provenance")
+    if not item.describes(store.read(key + QUICKLOOK)[0]):
+        problems.append("the quicklook is missing or altered")
+    return problems
+
+
+def restore_product(product: str, out: str, settings: Settings) -> str:
+    """Write the granule with its original counts into `out`, and return where it is. Nothing is overwritten."""
+    store = open_store(out)
+    with fetched(product, settings) as (copy, sandbox):
+        original = reading(lambda: sandbox.call(steps.restore, copy))
+        try:
+            store.write(copy.file_name, original, ABSENT)
+        except Conflict:
+            raise SettingsError(f"{store.location(copy.file_name)} exists; choose another --out") from None
+    return store.location(copy.file_name)

@@ -1,0 +1,35 @@
+"""Where things lie in an output store. Every part of a key comes from a parsed name or a checked setting."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from destripe_core.agri.names import GranuleName
+
+PROVENANCE, QUICKLOOK = ".json", ".png"
+
+
+@dataclass(frozen=True)
+class Place:
+    """The keys of one granule in one collection. `file_name` is any spelling of the granule's name."""
+
+    collection: str
+    granule: GranuleName
+
+    @property
+    def day(self) -> str:
+        return f"{self.collection}/{self.granule.platform}/{self.granule.start:%Y/%m/%d}"
+
+    @property
+    def name_claim(self) -> str:
+        """Holds the file name under which the granule is published: that of its first delivery."""
+        return f"names/{self.day}/{self.granule}.name"
+
+    def published(self, file_name: str) -> str:
+        return f"published/{self.day}/{file_name}"
+
+    def quarantined(self, file_name: str, input_sha256: str) -> str:
+        return f"quarantine/{self.day}/{input_sha256[:16]}/{file_name}"
+
+    def superseded(self, file_name: str, sha256: str) -> str:
+        return f"superseded/{self.day}/{sha256[:16]}/{file_name}"

@@ -1,0 +1,42 @@
+"""The demonstration: simulated granules through the real flows, on a server of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import structlog
+
+from destripe_core.simulation.granules import Simulation
+from flows.orchestration.granule import run_granule
+from flows.orchestration.server import prefect_server
+from flows.orchestration.session import connected_to
+from flows.outcome import Outcome
+from flows.settings import Settings
+from flows.simulated import deliver_simulation
+
+log = structlog.get_logger()
+
+
+@contextmanager
+def demonstration(folder: Path, settings: Settings) -> Iterator[tuple[str, list[Outcome]]]:
+    """Yields the UI's address and the outcomes, while the server is still up."""
+    log.info("starting a Prefect server and simulating granules; the first run also compiles the kernels")
+    with ThreadPoolExecutor(1) as pool:
+        dropping = pool.submit(_drop_granules, folder / "inbox", settings)
+        with prefect_server(folder / "prefect") as url, connected_to(url):
+            outcomes = [run_granule(source, str(folder / "products"), settings) for source in dropping.result()]
+            yield f"{url.removesuffix('/api')}/v2/runs", outcomes
+
+
+def _drop_granules(inbox: Path, settings: Settings) -> list[str]:
+    now = datetime.now(UTC).replace(microsecond=0)
+    disk = Simulation(start=now - timedelta(minutes=15))
+    strip = Simulation(platform="FY4A", start=now - timedelta(minutes=5), rows=range(179, 1287), strength=3, seed=1)
+    sources = [deliver_simulation(simulation, str(inbox), settings) for simulation in (disk, strip)]
+    cut_short = inbox.absolute() / str(Simulation(start=now - timedelta(minutes=30)).name)
+    cut_short.write_bytes(Path(sources[0]).read_bytes()[:1_000_000])
+    return [*sources, str(cut_short)]

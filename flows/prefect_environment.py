@@ -1,0 +1,51 @@
+"""Prefect's own settings, as far as they are needed before it is imported, or without importing it at all."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from dotenv import dotenv_values
+
+NO_TELEMETRY = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+}
+_URL = "PREFECT_API_URL"
+
+
+def silence_telemetry() -> None:
+    for name, value in NO_TELEMETRY.items():
+        os.environ.setdefault(name, value)
+
+
+def configured_api() -> str | None:
+    """The API's URL, from the places where Prefect looks for it and in the same order."""
+    if _URL in os.environ:
+        return os.environ[_URL] or None
+    try:
+        from_dotenv = dotenv_values(".env").get(_URL)
+    except (OSError, ValueError):
+        from_dotenv = None
+    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+    profiles = _toml(Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml")))
+    active = os.environ.get("PREFECT_PROFILE") or profiles.get("active")
+    found = (
+        from_dotenv
+        or _toml(Path("prefect.toml")).get("api", {}).get("url")
+        or _toml(Path("pyproject.toml")).get("tool", {}).get("prefect", {}).get("api", {}).get("url")
+        or profiles.get("profiles", {}).get(active, {}).get(_URL)
+    )
+    return str(found) if found else None
+
+
+def _toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}

@@ -1,0 +1,25 @@
+"""Putting simulated granules into a store."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from destripe_core.simulation.granules import Simulation
+from flows.scratch import scratch_folder
+from flows.settings import Settings, SettingsError
+from flows.storage import ABSENT, Conflict, open_store
+
+
+def deliver_simulation(simulation: Simulation, location: str, settings: Settings) -> str:
+    """Write a granule and its truth, and return where the granule is. A real one of that name is never replaced."""
+    store = open_store(location)
+    with scratch_folder(settings.scratch) as folder:
+        granule, truths = simulation.write(folder)
+        np.savez_compressed(folder / "truth.npz", allow_pickle=False, **truths)
+        truth = f"truth/{granule.name}.npz"
+        try:
+            store.write(granule.name, granule, None if store.stat(truth) else ABSENT)
+        except Conflict:
+            raise SettingsError(f"{store.location(granule.name)} exists and was not simulated") from None
+        store.write(truth, folder / "truth.npz")
+    return store.location(granule.name)

@@ -1,0 +1,85 @@
+"""Dates and times as people type them."""
+
+from __future__ import annotations
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_DATE = r"(?P<year>\d{4})(?:[-/.年](?P<month>\d\d?)(?:[-/.月](?P<day>\d\d?)日?|月?$)|(?P<month2>\d\d)(?P<day2>\d\d))"
+_TIME = (
+    r"(?P<hour>\d\d?(?=:)|\d\d|\d(?= ?[ap]m))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,]\d+)?)?)?"
+    r"(?: ?(?P<half>[ap]m)\b)?"
+)
+_MOMENT = re.compile(rf"{_DATE}(?:(?:T|_|,? )?{_TIME})? ?(?P<zone>.*)", re.IGNORECASE)
+_WORDY = re.compile(
+    r"(?:(\d\d?)(?:st|nd|rd|th)?[ -]([a-z]{3,})\.?|([a-z]{3,})\.? (\d\d?)(?:st|nd|rd|th)?),?[ -](\d{4})", re.I
+)
+_AGO = re.compile(r"(\d{1,5}) ?(m|min|minutes?|h|hours?|d|days?|w|weeks?)(?: ago)?", re.IGNORECASE)
+_UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+
+
+def parse_period(text: str, now: datetime | None = None) -> tuple[datetime, datetime]:
+    """The first and last instant that `text` covers, in UTC: a date is its whole day, and a time just itself.
+
+    Raises ValueError, saying how to write it, for anything that could be read in two ways.
+    """
+    now, plain = now or datetime.now(UTC), " ".join(text.split())
+    if plain.lower() == "now":
+        return now, now
+    if ago := _AGO.fullmatch(plain):
+        moment = now - timedelta(**{_UNITS[ago[2][0].lower()]: int(ago[1])})
+        return moment, moment
+    if plain.lower() in ("today", "yesterday"):
+        plain = f"{now - timedelta(days=plain.lower() == 'yesterday'):%Y-%m-%d}"
+    if re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", plain):
+        raise ValueError(f"the date {text!r} could have the day or the month first; write it as YYYY-MM-DD")
+    found = _MOMENT.fullmatch(_WORDY.sub(_numeric_date, plain, count=1))
+    if not found:
+        raise ValueError(f"{text!r} is not a time; write 2025-02-26, 2025-02-26T07:00+08:00, yesterday or 3d")
+    try:
+        first, last = _extent(found, _zone(found["zone"]))
+        return first.astimezone(UTC), last.astimezone(UTC)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{text!r} is not a time: {error}") from None
+
+
+def _numeric_date(found: re.Match[str]) -> str:
+    word = (found[2] or found[3]).lower()
+    months = [number for number, month in enumerate(_MONTHS, start=1) if month.startswith(word)]
+    return f"{found[5]}-{months[0]:02d}-{int(found[1] or found[4]):02d}" if months else found[0]
+
+
+def _extent(found: re.Match[str], zone: tzinfo) -> tuple[datetime, datetime]:
+    day = found["day"] or found["day2"]
+    first = datetime(int(found["year"]), int(found["month"] or found["month2"]), int(day or 1), tzinfo=zone)
+    if found["hour"] is None:
+        following = first + timedelta(days=1) if day else (first + timedelta(days=31)).replace(day=1)
+        return first, following - timedelta(microseconds=1)
+    hour, minute, second = (int(found[part] or 0) for part in ("hour", "minute", "second"))
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"].lower() == "pm")
+    moment = (
+        first + timedelta(days=1)
+        if (hour, minute, second) == (24, 0, 0)
+        else first.replace(hour=hour, minute=minute, second=second)
+    )
+    if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+        raise ValueError("the clocks change at that hour; give an offset such as +01:00")
+    return moment, moment
+
+
+def _zone(text: str) -> tzinfo:
+    if text.upper() in ("", "Z", "UTC", "GMT"):
+        return UTC
+    if offset := re.fullmatch(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?([0-5]\d))?", text, re.IGNORECASE):
+        return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
+    if text.upper() == "BJT":
+        return timezone(timedelta(hours=8))
+    try:
+        if "/" in text:
+            return ZoneInfo(text)
+    except (KeyError, OSError):
+        pass
+    raise ValueError(f"the time zone {text!r} is unknown or ambiguous; give an offset such as +08:00, or Asia/Shanghai")

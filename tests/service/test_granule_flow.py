@@ -1,0 +1,87 @@
+"""The granule flow on a real Prefect server."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from flows.granule import steps
+from flows.granule.sandbox import Sandbox
+from tests.support import COMMAND, cli, eventually, process
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The steps sent to the sandbox. The first try at C09 meets a fault."""
+    made, real = [], Sandbox.call
+
+    def call(self, function, *arguments):
+        made.append(arguments[2].name if function is steps.correct else function.__name__)
+        if made[-1] == "C09" and made.count("C09") == 1:
+            raise OSError("the disk hiccuped")
+        return real(self, function, *arguments)
+
+    monkeypatch.setattr(Sandbox, "call", call)
+    return made
+
+
+def of_run(api, kind, outcome):
+    key = {"logs": {"logs": {"flow_run_id": {"any_": [outcome["flow_run"]]}}}}
+    return api.post(
+        f"/{kind}/filter", json=key.get(kind, {"flow_runs": {"id": {"any_": [outcome["flow_run"]]}}})
+    ).json()
+
+
+def test_a_band_that_fails_once_is_retried_as_its_own_task(api, calls, granule, out):
+    code, (outcome,) = process(granule, "--out", out)
+    assert (code, calls) == (0, ["identify", "survey", "C08", "C09", "C09", "C14", "write"])
+    run = api.get(f"/flow_runs/{outcome['flow_run']}").json()
+    assert (run["name"], run["state_name"]) == ("FY4B REGC 2025-01-15 06:00:00 4000 m", "Published")
+    assert json.loads(Path(outcome["provenance"]).read_text())["properties"]["destripe:flow_run"] == run["id"]
+
+    def bands():
+        found = {task["name"]: (task["state_name"], task["run_count"]) for task in of_run(api, "task_runs", outcome)}
+        return [found.get(band) for band in ("C08", "C09", "C14")]
+
+    eventually(lambda: bands() == [("Clean", 1), ("Corrected", 2), ("Corrected", 1)])
+    assert cli("verify", outcome["product"]).exit_code == 0
+
+
+def test_without_a_server_the_same_fault_is_retried_too(calls, granule, out):
+    assert process(granule, "--out", out)[0] == 0
+    assert calls.count("C09") == 2
+
+
+@pytest.mark.parametrize("served", [False, True])
+def test_a_lasting_fault_fails_after_its_retries(served, request, calls, granule, out, monkeypatch):
+    if served:
+        request.getfixturevalue("api")
+    monkeypatch.setenv("AGRI_DESTRIPE_RETRIES__COUNT", "0")
+    code, (outcome,) = process(granule, "--out", out)
+    assert (code, outcome["status"], outcome["reason"]) == (1, "failed", "OSError: the disk hiccuped")
+
+
+def test_a_bad_file_and_a_refusal_are_not_retried(api, calls, granule, out, monkeypatch):
+    monkeypatch.setenv("AGRI_DESTRIPE_BANDS__C09__METHOD", "none")
+    monkeypatch.setenv("AGRI_DESTRIPE_GATE__MIN_NOISE_REDUCTION", "1e9")
+    _, (held,) = process(granule, "--out", out)
+    granule.write_bytes(b"")
+    _, (bad,) = process(granule, "--out", out)
+    assert calls == ["identify", "survey", "C08", "C14", "write", "identify"]
+    states = [api.get(f"/flow_runs/{outcome['flow_run']}").json()["state"] for outcome in (held, bad)]
+    assert [(state["name"], state["message"]) for state in states] == [
+        ("Quarantined", held["reason"]),
+        ("Rejected", "the file is empty"),
+    ]
+
+
+def test_each_log_line_appears_once_on_the_console_and_once_in_the_run(api, granule, out, monkeypatch):
+    monkeypatch.setenv("AGRI_DESTRIPE_LOGS__FORMAT", "json")
+    run = subprocess.run(
+        [*COMMAND, "process", granule, "--out", out, "--json"], capture_output=True, text=True, check=True
+    )
+    console = [json.loads(line) for line in run.stderr.splitlines()]
+    assert [line["event"] for line in console] == ["band clean", "band corrected", "band corrected", "published"]
+    logged = of_run(api, "logs", json.loads(run.stdout))
+    assert [json.loads(line["message"]) for line in logged if line["message"].startswith("{")] == console

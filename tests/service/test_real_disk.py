@@ -1,0 +1,35 @@
+"""The real FY-4B disk, judged by a measure that shares no code with the product."""
+
+import numpy as np
+import pytest
+from satpy import Scene
+
+from tests.support import cli, counts_of, process
+
+
+def line_ripple(counts):
+    """The median size of the row-to-row ripple in means over 64 columns, in the middle of the disk."""
+    means = counts[800:2000, 600:2136].reshape(1200, -1, 64).mean(axis=2)
+    return np.median(np.abs(np.diff(means, 2, axis=0)))
+
+
+def test_the_real_disk_is_published_with_its_stripes_removed(real_disk, out):
+    code, (outcome,) = process(real_disk, "--out", out)
+    assert code == 0
+    bands = {band["band"]: band for band in outcome["bands"]}
+    assert bands["C15"]["detection"]["period"] == pytest.approx(3.954, abs=0.001)
+    before, after = counts_of(real_disk), counts_of(outcome["product"])
+    for name in ("C09", "C10", "C11", "C15"):
+        assert line_ripple(after[name]) < 0.5 * line_ripple(before[name]), name
+    for name in before:
+        kept = (before[name] >= 65534) | (after[name] >= 65534) if name in bands else ...
+        np.testing.assert_array_equal(after[name][kept], before[name][kept])
+    np.testing.assert_array_equal(after["C08"] == 50, before["C08"] == 50, "saturation stays where it was")
+
+    scenes = [Scene([str(path)], reader="agri_fy4b_l1") for path in (real_disk, outcome["product"])]
+    for scene in scenes:
+        scene.load(["C15"])
+    change = (scenes[1]["C15"] - scenes[0]["C15"]).values
+    assert abs(np.nanmean(change, dtype=float)) < 0.005
+    assert 0.2 < np.nanstd(change) < 0.5
+    assert cli("verify", outcome["product"]).exit_code == 0

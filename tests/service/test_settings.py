@@ -1,0 +1,79 @@
+import pytest
+
+from flows.settings import Settings, SettingsError, load_settings
+from flows.settings.printing import as_toml
+from tests.support import cli
+
+TOML = """
+collection = "from-file"
+[bands.C09]
+params = { strength = 2.0 }
+fallback = ["scanline"]
+[platforms.FY4B.bands.C15]
+method = "none"
+[gate]
+min_noise_reduction = 2.5
+max_bias_kelvin = 0.5
+"""
+
+
+@pytest.fixture
+def file(tmp_path):
+    (path := tmp_path / "settings.toml").write_text(TOML)
+    return path
+
+
+def test_flags_beat_variables_which_beat_the_file(file, monkeypatch):
+    assert load_settings(file).collection == "from-file"
+    monkeypatch.setenv("AGRI_DESTRIPE_COLLECTION", "from-variable")
+    monkeypatch.setenv("AGRI_DESTRIPE_GATE__MAX_BIAS_KELVIN", "0.25")
+    monkeypatch.setenv("AGRI_DESTRIPE_BANDS__C9__PARAMS__TOLERANCE", "0.1")
+    settings = load_settings(file)
+    assert (settings.collection, settings.gate.max_bias_kelvin, settings.gate.min_noise_reduction) == (
+        "from-variable",
+        0.25,
+        2.5,
+    )
+    assert settings.bands["C09"].params == {"strength": 2.0, "tolerance": "0.1"}
+    assert load_settings(file, collection="from-flag").collection == "from-flag"
+
+
+def test_printed_settings_read_back_the_same(file, tmp_path):
+    (printed := tmp_path / "printed.toml").write_text(cli("config", "--config", file).stdout)
+    assert load_settings(printed).model_dump() == load_settings(file).model_dump()
+    assert "# NR: power at the stripe frequencies" in as_toml(Settings())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("colection = 'a'", "did you mean 'collection'"),
+        ("[gate]\nmax_bias = 1", "gate: unknown key 'max_bias'; did you mean 'max_bias_kelvin'"),
+        ("[bands.C09]\nmetod = 'none'", "bands.C09: unknown key 'metod'; did you mean 'method'"),
+        ("[bands.C09]\nmethod = 'scan-line'", "did you mean 'scanline'"),
+        (
+            "[bands.C09]\nparams = {strenght = 1}",
+            "C09: method scanline: unknown key 'strenght'; did you mean 'strength'",
+        ),
+        ("[bands.C16]", "unknown band 'C16'"),
+        ("[bands.9]\n[bands.C09]", "C09 is given twice"),
+        ("[platforms.FY4A.bands.C15]", "FY4A has no band C15"),
+        ("[platforms.FY4C]", "unknown satellite 'FY4C'"),
+        ("[gate]\nmax_bias_kelvin = nan", "finite"),
+        ("collection = '../up'", "collection: use up to 64 letters"),
+        ("format_version = 2", "format_version"),
+        ("[gate", "settings.toml: Expected"),
+    ],
+)
+def test_a_wrong_setting_is_named_before_any_work(file, granule, out, text, message):
+    file.write_text(text)
+    result = cli("process", granule, "--out", out, "--config", file)
+    assert (result.exit_code, len(result.stderr.splitlines())) == (2, 1)
+    assert message in result.stderr
+    assert not out.exists()
+
+
+def test_a_misspelt_variable_is_an_error(monkeypatch):
+    monkeypatch.setenv("AGRI_DESTRIPE_COLECTION", "a")
+    with pytest.raises(SettingsError, match="did you mean 'AGRI_DESTRIPE_COLLECTION'"):
+        load_settings()
