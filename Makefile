@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 PINS := deploy/constraints.txt
 
-.PHONY: demo test lint install pins clean
+.PHONY: demo test test-system drill lint install pins clean
 
 demo: install  ## Run the service on simulated granules
 	$(BIN)/agri-destripe demo
 
 test: .venv/.with-test  ## Run the tests; they need no system package
 	$(BIN)/pytest $(PYTEST_ARGS)
+
+test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs PostgreSQL and Chromium installed
+	$(BIN)/pytest -m system $(PYTEST_ARGS)
+
+drill: .venv/.with-test .venv/.with-system  ## 200 granules through kills, races, S3 errors and a Prefect restart
+	$(BIN)/python -m tests.system.drill
 
 lint: .venv/.with-test  ## All static checks
 	$(BIN)/ruff check .

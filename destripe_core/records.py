@@ -124,6 +124,7 @@ class ProductRecord(Model):
     settings: dict[str, JsonValue]
     geometry: ScanGeometry
     bands: tuple[BandRecord, ...]
+    release_reason: str | None = None
 
     @property
     def refused(self) -> tuple[BandRecord, ...]:

@@ -7,6 +7,15 @@ from dataclasses import dataclass
 from destripe_core.agri.names import GranuleName
 
 PROVENANCE, QUICKLOOK = ".json", ".png"
+LEDGER, CAMPAIGNS = "ledger", "campaigns"
+OUTPUT_FOLDERS = ("published", "quarantine", "superseded", "names", LEDGER, CAMPAIGNS)
+
+
+class NewerFormat(Exception):
+    """A stored file that only a later release can read. It is never overwritten."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} has format version {self.args[1]}; a newer release can read it"
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from datetime import datetime
+from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Literal
 
+from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 from destripe_core.records import BandRecord
 
@@ -22,12 +23,21 @@ class Status(StrEnum):
     def exit_code(self) -> int:
         return {Status.FAILED: 1, Status.QUARANTINED: 3, Status.REJECTED: 4}.get(self, 0)
 
+    @property
+    def has_product(self) -> bool:
+        return self in (Status.PUBLISHED, Status.SKIPPED)
+
+    @property
+    def is_held(self) -> bool:
+        return bool(self.exit_code)
+
 
 class Outcome(Model):
-    """One line of `process --json`. Locations are paths or URIs.
+    """One line of `process --json`, and of the ledger. Locations are paths or URIs.
 
     Attributes:
         granule: The granule's usual name, if the input could be identified.
+        delivery: Identifies the version of the file that was read, in the ledger.
         provenance: The product's STAC Item, or the report on a quarantined candidate.
         candidate: The corrected file that is held in quarantine.
         arrived: When the input reached its store, by that store's clock.
@@ -39,6 +49,7 @@ class Outcome(Model):
     reason: str
     collection: str
     granule: str | None = None
+    delivery: str | None = None
     input_sha256: str | None = None
     product: str | None = None
     provenance: str | None = None
@@ -49,3 +60,18 @@ class Outcome(Model):
     started: datetime
     finished: datetime
     flow_run: str | None = None
+    campaign: str | None = None
+
+    @classmethod
+    def failure(cls, source: str, collection: str, reason: str) -> Outcome:
+        now, name = datetime.now(UTC), GranuleName.parse(source.rpartition("/")[2])
+        granule = str(name) if name else None
+        return cls(
+            input=source,
+            status=Status.FAILED,
+            reason=reason,
+            collection=collection,
+            granule=granule,
+            started=now,
+            finished=now,
+        )

@@ -16,11 +16,14 @@ NO_TELEMETRY = {
     "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
     "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
 }
+# The least that Prefect allows. The automation for dead runs waits for three.
+HEARTBEAT_SECONDS = 30
+ENVIRONMENT = NO_TELEMETRY | {"PREFECT_FLOWS_HEARTBEAT_FREQUENCY": str(HEARTBEAT_SECONDS)}
 _URL = "PREFECT_API_URL"
 
 
-def silence_telemetry() -> None:
-    for name, value in NO_TELEMETRY.items():
+def set_defaults() -> None:
+    for name, value in ENVIRONMENT.items():
         os.environ.setdefault(name, value)
 
 

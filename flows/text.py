@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 
+from destripe_core.agri.names import GranuleName
+
 _SECRETS = re.compile(
     r"(?<=://)[^/\s]*@|(?<=[?&])[\w-]*(?:signature|token|credential|key|secret)[\w-]*=[^&\s'\"]+", re.I
 )
@@ -23,3 +25,10 @@ def markdown(text: str) -> str:
 def describe(error: BaseException) -> str:
     """A fault as one line."""
     return printable(" ".join(f"{type(error).__name__}: {error}".split()))[:500]
+
+
+def label_of(source: str) -> str:
+    """A short name for an input."""
+    file_name = source.rpartition("/")[2]
+    name = GranuleName.parse(file_name)
+    return name.label if name else printable(file_name)[:120]

@@ -1,4 +1,4 @@
-"""Every test runs cut off from the user's settings, credentials and Prefect server."""
+"""The fixtures that all tests share."""
 
 import os
 import tempfile
@@ -7,22 +7,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from flows.prefect_environment import NO_TELEMETRY
+from tests.isolation import isolate
 
 _HOME = tempfile.TemporaryDirectory(prefix="agri-destripe-home-")
-for _name in [name for name in os.environ if name.upper().startswith(("AGRI_DESTRIPE_", "PREFECT_", "AWS_"))]:
-    del os.environ[_name]
-os.environ |= NO_TELEMETRY | {
-    "PREFECT_HOME": _HOME.name,
-    "PREFECT_SERVER_ALLOW_EPHEMERAL_MODE": "false",
-    "AWS_ACCESS_KEY_ID": "testing",
-    "AWS_SECRET_ACCESS_KEY": "testing-secret",
-    "AWS_DEFAULT_REGION": "us-east-1",
-    "AWS_EC2_METADATA_DISABLED": "true",
-    "AWS_CONFIG_FILE": os.devnull,
-    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-    "AGRI_DESTRIPE_RETRIES__DELAY_SECONDS": "0.01",
-}
+isolate(_HOME.name)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -79,3 +67,34 @@ def api(prefect_url, monkeypatch):
     monkeypatch.setenv("PREFECT_API_URL", prefect_url)
     with connected_to(prefect_url), httpx.Client(base_url=prefect_url, timeout=60) as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def moto_url():
+    import logging
+
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def bucket(moto_url, monkeypatch):
+    """The URI of a new bucket on moto's server, which is the configured endpoint."""
+    from tests.support import new_bucket
+
+    monkeypatch.setenv("AWS_ENDPOINT_URL", moto_url)
+    return new_bucket()
+
+
+@pytest.fixture(params=["folder", "s3"])
+def place(request, tmp_path):
+    """An empty location of either kind."""
+    if request.param == "s3":
+        return f"{request.getfixturevalue('bucket')}/some prefix"
+    (tmp_path / "place").mkdir()
+    return str(tmp_path / "place")

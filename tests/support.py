@@ -2,27 +2,36 @@
 
 import json
 import shutil
+import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from uuid import uuid4
 
 import h5py
 import numpy as np
+import psutil
 from typer.testing import CliRunner
 
 from destripe_core import agri_geometry
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.scenes import Weather
 from flows.cli import app
+from flows.granule.tools import verify_product
+from flows.settings import Settings
+from flows.storage import open_store
+from flows.storage.s3 import client
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "flows"]
 SMALL = Simulation(rows=range(400, 656), columns=range(1500, 2012), bands=(2, 8, 9, 14), strength=3)
 CURVED = replace(agri_geometry(first_row=300, first_column=1200), period=3.96, tilt=4e-4)
+PREFIX = "Z_SATE_C_BAWX_20250115061530_P_"
 _KEPT = TemporaryDirectory(prefix="agri-destripe-tests-")
 
 
@@ -110,3 +119,46 @@ def eventually(condition, seconds=90):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.1)
     return value
+
+
+def new_bucket():
+    client("s3").create_bucket(Bucket=(name := f"bucket-{uuid4().hex[:12]}"))
+    return f"s3://{name}"
+
+
+def deliver(location, slot=0, seed=0, folder="", prefix=""):
+    """Put a small granule into a store of either kind, and return where it is."""
+    path, store = _simulated(slot, seed)[0], open_store(str(location))
+    store.write(key := f"{folder}{prefix}{path.name}", path)
+    return store.location(key)
+
+
+def keys(location, folder="published", suffix=".HDF"):
+    return sorted(entry.key for entry in open_store(str(location)).list(folder) if entry.key.endswith(suffix))
+
+
+def problems_in(location):
+    """What `verify` finds wrong with any published product."""
+    store = open_store(str(location))
+    return [problem for key in keys(location) for problem in verify_product(store.location(key), Settings())]
+
+
+@contextmanager
+def background(command, log, **options):
+    """A process of our own, with its output in `log`, which is ended on leaving."""
+    with Path(log).open("ab") as stream:
+        process = subprocess.Popen(
+            list(map(str, command)), stdin=subprocess.DEVNULL, stdout=stream, stderr=stream, **options
+        )
+    try:
+        yield process
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            children = psutil.Process(process.pid).children(recursive=True) if process.poll() is None else []
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(20)
+            for left in [process, *children]:
+                with suppress(psutil.NoSuchProcess):
+                    left.kill()
+        process.wait()

@@ -11,6 +11,7 @@ from destripe_core.messages import unknown
 
 SPACE, INVALID = 65535, 65534
 DISK_SIZE = {4000: 2748, 2000: 5496, 1000: 10992, 500: 21984}
+_CHANNELS_AT = {2000: range(1, 9), 1000: range(1, 4), 500: range(2, 3)}
 _STEP_AT_4_KM = math.radians(2**16 / 10233137)
 # Measured on FY-4B at 4 km. A band is given this geometry only if no band of its granule has a spectral peak.
 _PERIOD_AT_4_KM, _TILT = 3.954, -0.0003
@@ -47,6 +48,11 @@ class Channel:
 
 def channels_of(platform: str) -> dict[int, Channel]:
     return {number: Channel(number, um) for number, um in enumerate(PLATFORMS[platform].wavelengths_um, start=1)}
+
+
+def channels_at(platform: str, resolution: int) -> list[Channel]:
+    """The channels that a file of this resolution can hold."""
+    return [c for number, c in channels_of(platform).items() if number in _CHANNELS_AT.get(resolution, [number])]
 
 
 def plain_platform(text: str) -> str:

@@ -109,3 +109,13 @@ def restore_original(path: Path, target: Path, file_name: str | None = None) -> 
             del file[PRODUCT_GROUP]
             for change in read_changes(product, record):
                 write_array(file[product.count_paths[change.channel.number]], change.original)
+
+
+def write_released(held: Path, target: Path, file_name: str, reason: str) -> None:
+    """Write a held candidate again, with its refused bands as they were delivered."""
+    restore_original(held, original := target.with_name(f"{target.name}.original"), file_name)
+    with open_granule(held, file_name) as candidate:
+        record = read_record(candidate)
+        bands = tuple(band.passed_through() if band in record.refused else band for band in record.bands)
+        record = record.changed(bands=bands, release_reason=reason)
+        write_product(original, target, read_changes(candidate, record), record)

@@ -7,14 +7,14 @@ from typing import Annotated
 import typer
 
 import destripe_core
-from flows.cli import files, trying
+from flows.cli import files, operating, service, trying
 
 app = typer.Typer(
     name="agri-destripe", no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False,
     rich_markup_mode="markdown", context_settings={"help_option_names": ["-h", "--help"]},
 )  # fmt: skip
-app.add_typer(files.app)
-app.add_typer(trying.app)
+for _group in (trying, files, service, operating):
+    app.add_typer(_group.app)
 
 
 def _version(asked: bool) -> None:

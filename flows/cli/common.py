@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -72,7 +73,13 @@ def say(text: str) -> None:
     typer.echo(printable(text))
 
 
-def show(table: Table) -> None:
+def show(*tables: Table) -> None:
+    for table in tables:
+        if table.rows:
+            _show(table)
+
+
+def _show(table: Table) -> None:
     console = Console()
     if not console.is_terminal:
         console.width = 200
@@ -86,15 +93,17 @@ def show(table: Table) -> None:
     console.print(shown)
 
 
-def show_outcome(outcome: Outcome) -> None:
+def show_outcome(outcome: Outcome, *, as_json: bool = False) -> None:
     from flows.tables import band_table
 
+    if as_json:
+        print(json.dumps(outcome.model_dump(mode="json")), flush=True)
+        return
     line = Text.assemble(
         (outcome.status, _COLOURS.get(outcome.status, "")), printable(f" {outcome.input}: {outcome.reason}")
     )
     Console().print(line, soft_wrap=True)
-    if outcome.bands:
-        show(band_table(outcome.bands))
+    show(band_table(outcome.bands))
     for label in ("product", "candidate", "provenance", "quicklook"):
         if location := getattr(outcome, label):
             say(f"{label:<11}{location}")

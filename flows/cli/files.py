@@ -33,18 +33,18 @@ def process(
     """
     with command(config, collection=collection) as settings:
         from flows.dispatch import granule_runner
+        from flows.storage import open_file
 
         worst = 0
+        for source in inputs:
+            open_file(source)  # A malformed URI is wrong usage, found before any work.
         with progress() as display:
             bar = display.add_task("starting", total=len(inputs))
             run = granule_runner(out, settings, lambda step: display.update(bar, description=step))
             for source in inputs:
                 outcome = run(source)
                 worst = max(worst, outcome.status.exit_code)
-                if as_json:
-                    print(json.dumps(outcome.model_dump(mode="json")), flush=True)
-                else:
-                    show_outcome(outcome)
+                show_outcome(outcome, as_json=as_json)
                 display.advance(bar)
         raise typer.Exit(worst)
 

@@ -25,7 +25,7 @@ def demo(
     """Run the whole service on simulated granules. Needs no set-up and no network.
 
     It starts a Prefect server on this machine, drops an FY-4B disk, an FY-4A strip and a broken file into an inbox,
-    runs the flows, and prints where the products and their pictures are.
+    lets the watcher take them, and prints where the products and their pictures are.
     """
     with command(config) as settings:
         from flows.orchestration.demo import demonstration

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,17 +47,16 @@ def download(store: Store, key: str, target: Path) -> Copy:
     return Copy(store.location(key), entry, target, digest.hexdigest())
 
 
-def fetch(source: str, folder: Path) -> Copy:
-    """Copy an input into `folder`."""
+def fetch(source: str, folder: Path, seen: Callable[[Entry], None] = lambda _: None) -> Copy:
+    """Copy an input into `folder`. `seen` is told which version it is, even if that then cannot be read."""
     store, key = open_file(source)
-    target = folder / "input"
-    target.touch()  # Any missing file below is then the source.
+    if not key or (entry := store.stat(key)) is None:
+        raise BadGranule("there is no such file")
+    seen(entry)
     try:
-        copy = download(store, key, target)
-    except (FileNotFoundError, NotADirectoryError):
-        raise BadGranule("there is no such file") from None
+        copy = download(store, key, folder / "input")
     except IsADirectoryError:
         raise BadGranule("it is a folder or a device, not a file") from None
-    if not copy.is_current():
+    if copy.entry.version != entry.version or not copy.is_current():
         raise OSError(f"{source} changed while it was read")
     return copy

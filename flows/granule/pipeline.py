@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -24,11 +24,12 @@ from flows.granule.publication import Publisher, Standing
 from flows.granule.runner import Runner
 from flows.granule.sandbox import Crashed, Sandbox, borrowed_sandbox
 from flows.layout import PROVENANCE, QUICKLOOK, Place
+from flows.ledger import Ledger, delivery_of
 from flows.outcome import Outcome, Status
 from flows.scratch import scratch_folder
 from flows.settings import Settings
-from flows.storage import Store, open_store
-from flows.text import describe
+from flows.storage import Entry, Store, open_store
+from flows.text import describe, label_of
 
 Value = TypeVar("Value")
 log = structlog.get_logger()
@@ -36,9 +37,15 @@ log = structlog.get_logger()
 
 def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
     """Take one input through to publication. Whatever goes wrong is reported in the outcome, not raised."""
-    with borrowed_sandbox(settings.retries.step_timeout_seconds) as sandbox:
-        job = Job(source, open_store(out), settings, runner or Runner(settings.retries), sandbox)
+    with job_for(source, out, settings, runner) as job:
         return job.carry_out(job.process)
+
+
+@contextmanager
+def job_for(source: str, out: str, settings: Settings, runner: Runner | None) -> Iterator[Job]:
+    runner = runner or Runner(settings.retries)
+    with borrowed_sandbox(settings.retries.step_timeout_seconds, background=bool(runner.campaign)) as sandbox:
+        yield Job(source, open_store(out), settings, runner, sandbox)
 
 
 def reading(call: Callable[[], Value]) -> Value:
@@ -54,16 +61,12 @@ class Job:
 
     def __init__(self, source: str, store: Store, settings: Settings, runner: Runner, sandbox: Sandbox) -> None:
         self.store, self.settings, self.runner, self.sandbox = store, settings, runner, sandbox
-        now, name = datetime.now(UTC), GranuleName.parse(source.rpartition("/")[2])
-        self.label = name.label if name else source
-        self.outcome = Outcome(
-            input=source, status=Status.FAILED, reason="", collection=settings.collection,
-            granule=name and str(name), started=now, finished=now, flow_run=runner.flow_run,
-        )  # fmt: skip
+        unfinished = Outcome.failure(source, settings.collection, "")
+        self.outcome = unfinished.changed(flow_run=runner.flow_run, campaign=runner.campaign)
 
     def carry_out(self, work: Callable[[Path], None]) -> Outcome:
-        """Do `work` in a scratch folder, and turn its exceptions into a status."""
-        with structlog.contextvars.bound_contextvars(granule=self.label), ExitStack() as stack:
+        """Do `work` in a scratch folder, turn its exceptions into a status, and enter that in the ledger."""
+        with structlog.contextvars.bound_contextvars(granule=label_of(self.outcome.input)), ExitStack() as stack:
             try:
                 self.sandbox.start()
                 work(stack.enter_context(scratch_folder(self.settings.scratch)))
@@ -75,6 +78,7 @@ class Job:
                 log.debug("traceback", exc_info=True)
                 self.note(status=Status.FAILED, reason=describe(error))
             self.note(finished=datetime.now(UTC))
+            self._record()
             say = {0: log.info, 3: log.warning}.get(self.outcome.status.exit_code, log.error)
             say(self.outcome.status.value, reason=self.outcome.reason)
         return self.outcome
@@ -84,8 +88,8 @@ class Job:
 
     def process(self, folder: Path) -> None:
         run, call = self.runner.run, self.sandbox.call
-        copy = run("fetch", lambda: fetch(self.outcome.input, folder))
-        self.note(input_sha256=copy.sha256, arrived=copy.entry.modified)
+        copy = run("fetch", lambda: fetch(self.outcome.input, folder, self._note_delivery))
+        self.note(input_sha256=copy.sha256)
         header = run("identify", lambda: reading(lambda: call(steps.identify, copy)))
         self.note(granule=str(header.name))
         channels = steps.selected_channels(header, self.settings)
@@ -116,8 +120,9 @@ class Job:
     def note_standing(self, standing: Standing) -> None:
         bands = standing.record.bands
         names = {kind: " ".join(band.band for band in bands if band.outcome is kind) for kind in BandOutcome}
-        parts = [standing.reason]
+        parts: list[str | None] = [standing.reason]
         if standing.fresh:
+            parts.append(standing.record.release_reason and f"released: {standing.record.release_reason}")
             parts.append(f"corrected {names[BandOutcome.CORRECTED] or 'no band'}")
             parts += [
                 f"{kind} {names[kind]}" for kind in (BandOutcome.PASSTHROUGH, BandOutcome.UNUSABLE) if names[kind]
@@ -126,6 +131,15 @@ class Job:
             status=Status.PUBLISHED if standing.fresh else Status.SKIPPED, reason="; ".join(filter(None, parts)),
             product=self.store.location(standing.key), bands=bands, **self._beside(standing.key),
         )  # fmt: skip
+
+    def _note_delivery(self, entry: Entry) -> None:
+        self.note(delivery=delivery_of(entry), arrived=entry.modified)
+
+    def _record(self) -> None:
+        try:
+            self.runner.run("record", lambda: Ledger(self.store, self.settings.collection).record(self.outcome))
+        except Exception as error:  # With no line in the ledger, the next scan runs this delivery again.
+            log.warning("the outcome could not be recorded", error=describe(error))
 
     def _beside(self, key: str) -> dict[str, str]:
         return {"provenance": self.store.location(key + PROVENANCE), "quicklook": self.store.location(key + QUICKLOOK)}

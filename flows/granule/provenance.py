@@ -13,7 +13,7 @@ import pystac
 
 from destripe_core.records import BandOutcome, ProductRecord
 from flows.granule.steps import Candidate
-from flows.layout import QUICKLOOK
+from flows.layout import QUICKLOOK, NewerFormat
 
 FORMAT_VERSION = 1
 _EXTENSIONS = [
@@ -21,10 +21,6 @@ _EXTENSIONS = [
     "https://stac-extensions.github.io/file/v2.1.0/schema.json",
 ]
 _SHA256_MULTIHASH = "1220"
-
-
-class NewerFormat(Exception):
-    """A stored file that only a later release can read. It is never overwritten."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +39,7 @@ class Provenance:
 
     record: ProductRecord
     source: str
+    started: datetime
     revision: int
     product_sha256: str
     product_size: int
@@ -55,10 +52,11 @@ class Provenance:
             item = json.loads(stored or b"")
             properties, assets = item["properties"], item["assets"]
             if (version := properties["destripe:format_version"]) > FORMAT_VERSION:
-                raise NewerFormat(f"the provenance has format version {version}; a newer release can read it")
+                raise NewerFormat("the provenance", version)
             return cls(
                 ProductRecord.model_validate(properties["destripe:record"]),
                 properties["destripe:source"],
+                datetime.fromisoformat(properties["destripe:started"]),
                 properties["destripe:revision"],
                 assets["data"]["file:checksum"].removeprefix(_SHA256_MULTIHASH),
                 assets["data"]["file:size"],

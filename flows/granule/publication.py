@@ -89,6 +89,8 @@ class Publisher:
     def _prevails(self, key: str, item: Provenance) -> Standing | None:
         """Whether the committed product stands against this input."""
         if item.record.input_sha256 == self.input_sha256:
+            if (item.source, item.started) == (self.origin.source, self.origin.started):
+                return Standing(key, item.record, True, "")  # Our own commit, whose answer was lost.
             return Standing(key, item.record, False, f"already published in collection {self.place.collection}")
         archived = self.place.superseded(key.rpartition("/")[2], self.input_sha256)
         # Old bytes count as new again only if they overwrite the very file that superseded them.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 import structlog
@@ -18,14 +19,20 @@ Value = TypeVar("Value")
 FINAL = (BadGranule, NothingToDo)
 
 
+@dataclass
 class Runner:
-    """Runs steps in this process. `on_step` is told each one's name, for a progress display."""
+    """Runs steps in this process.
 
+    Attributes:
+        on_step: Told each step's name, for a progress display.
+        flow_run: The id of the Prefect run that the steps belong to.
+        campaign: The campaign that they belong to. Its steps yield the processor to all other work.
+    """
+
+    retries: Retries
+    on_step: Callable[[str], None] = lambda _: None
     flow_run: str | None = None
-
-    def __init__(self, retries: Retries, on_step: Callable[[str], None] = lambda _: None) -> None:
-        self.retries = retries
-        self.on_step = on_step
+    campaign: str | None = None
 
     def run(self, name: str, step: Callable[[], Value]) -> Value:
         self.on_step(name)

@@ -16,8 +16,10 @@ import subprocess
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
@@ -25,8 +27,9 @@ Value = TypeVar("Value")
 
 # A child is replaced after this many granules, so that no leak in a library can add up over a year.
 _MOST_USES = 100
+_LOWEST_PRIORITY = 19
 _CRASHES = {signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE}
-_idle: list[Sandbox] = []
+_idle: dict[bool, list[Sandbox]] = {False: [], True: []}
 
 
 class Crashed(RuntimeError):
@@ -34,7 +37,8 @@ class Crashed(RuntimeError):
 
 
 class Sandbox:
-    def __init__(self) -> None:
+    def __init__(self, background: bool) -> None:
+        self.background = background
         self.time_limit = math.inf
         self.uses = 0
         self._child: tuple[subprocess.Popen[bytes], Connection] | None = None
@@ -67,7 +71,8 @@ class Sandbox:
             self.stop()
         if self._child is None:
             ours, theirs = socket.socketpair()
-            program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({theirs.fileno()})"
+            arguments = f"{theirs.fileno()}, {self.background}"
+            program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({arguments})"
             with theirs:
                 # In a session of its own, a signal that asks the service to finish its work does not end that work.
                 process = subprocess.Popen(
@@ -86,11 +91,12 @@ class Sandbox:
 
 
 @contextmanager
-def borrowed_sandbox(time_limit: float) -> Iterator[Sandbox]:
+def borrowed_sandbox(time_limit: float, *, background: bool = False) -> Iterator[Sandbox]:
+    """In the `background`, it gets only the processor time that nothing else wants."""
     try:
-        sandbox = _idle.pop()
+        sandbox = _idle[background].pop()
     except IndexError:
-        sandbox = Sandbox()
+        sandbox = Sandbox(background)
     sandbox.time_limit = time_limit
     try:
         yield sandbox
@@ -98,17 +104,34 @@ def borrowed_sandbox(time_limit: float) -> Iterator[Sandbox]:
         sandbox.uses += 1
         if sandbox.uses >= _MOST_USES:
             sandbox.stop()
-        _idle.append(sandbox)
+        _idle[background].append(sandbox)
 
 
 @atexit.register
 def stop_idle() -> None:
-    while _idle:
-        _idle.pop().stop()
+    for sandboxes in _idle.values():
+        while sandboxes:
+            sandboxes.pop().stop()
 
 
-def serve(descriptor: int) -> None:
+def warm_up(time_limit: float) -> None:
+    """Have a child ready, with its imports done, for the first granule."""
+    with borrowed_sandbox(time_limit) as sandbox, suppress(TimeoutError):
+        sandbox.call(_import, "destripe_core.correction", "destripe_core.figures.quicklook", "flows.granule.steps")
+
+
+def _import(*modules: str) -> None:
+    for module in modules:
+        import_module(module)
+
+
+def serve(descriptor: int, background: bool) -> None:
     """The child's side. It ends when the parent does."""
+    if background:
+        os.nice(_LOWEST_PRIORITY)
+        # Linux may share the processor between sessions first, and this process is alone in its session.
+        with suppress(OSError):
+            Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
     connection = Connection(descriptor)
     while True:
         try:

@@ -114,6 +114,13 @@ def write(
     return examine(target, record.granule)
 
 
+def release(held: Copy, reason: str) -> Candidate:
+    from destripe_core.agri.product import write_released
+
+    write_released(held.path, target := held.path.with_name("product"), held.file_name, reason)
+    return examine(target, held.file_name)
+
+
 def examine(path: Path, file_name: str) -> Candidate:
     """Read a product back as a user would, and draw its quicklook."""
     from destripe_core.agri.granule import open_granule

@@ -1,4 +1,4 @@
-"""The demonstration: simulated granules through the real flows, on a server of its own."""
+"""The demonstration: simulated granules through the real watcher, on a server of its own."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from pathlib import Path
 import structlog
 
 from destripe_core.simulation.granules import Simulation
-from flows.orchestration.granule import run_granule
-from flows.orchestration.server import prefect_server
-from flows.orchestration.session import connected_to
+from flows.dispatch import flow_runner
+from flows.ingest.watcher import Watcher
+from flows.orchestration.health import health_flow
+from flows.orchestration.server import prefect_server, ui_address
+from flows.orchestration.session import as_parameter, connected_to
 from flows.outcome import Outcome
 from flows.settings import Settings
 from flows.simulated import deliver_simulation
@@ -28,15 +30,17 @@ def demonstration(folder: Path, settings: Settings) -> Iterator[tuple[str, list[
     with ThreadPoolExecutor(1) as pool:
         dropping = pool.submit(_drop_granules, folder / "inbox", settings)
         with prefect_server(folder / "prefect") as url, connected_to(url):
-            outcomes = [run_granule(source, str(folder / "products"), settings) for source in dropping.result()]
-            yield f"{url.removesuffix('/api')}/v2/runs", outcomes
+            dropping.result()
+            inbox, out = str(folder / "inbox"), str(folder.absolute() / "products")
+            outcomes = list(Watcher(inbox, out, settings, flow_runner(out, settings)).once())
+            health_flow(out, settings=as_parameter(settings), return_state=True)
+            yield ui_address(url), sorted(outcomes, key=lambda outcome: outcome.status.exit_code)
 
 
-def _drop_granules(inbox: Path, settings: Settings) -> list[str]:
+def _drop_granules(inbox: Path, settings: Settings) -> None:
     now = datetime.now(UTC).replace(microsecond=0)
     disk = Simulation(start=now - timedelta(minutes=15))
     strip = Simulation(platform="FY4A", start=now - timedelta(minutes=5), rows=range(179, 1287), strength=3, seed=1)
     sources = [deliver_simulation(simulation, str(inbox), settings) for simulation in (disk, strip)]
     cut_short = inbox.absolute() / str(Simulation(start=now - timedelta(minutes=30)).name)
     cut_short.write_bytes(Path(sources[0]).read_bytes()[:1_000_000])
-    return [*sources, str(cut_short)]

@@ -1,4 +1,4 @@
-"""The flow for one granule: the pipeline with each step as a task, ending in a state named after the outcome."""
+"""The flows for one granule: the pipeline with each step as a task, ending in a state named after the outcome."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,30 +7,21 @@ import structlog
 from prefect import State, Task, flow, tags
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
-from prefect.states import Completed, Failed
+from prefect.states import Completed
 
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
 from destripe_core.records import BandRecord
+from flows.granule.held import find_held, release_granule
 from flows.granule.pipeline import process_granule
 from flows.granule.runner import FINAL, Runner
+from flows.orchestration.reporting import announce, outcome_state, report_granule, result_of
 from flows.orchestration.session import as_parameter, begin_run
 from flows.outcome import Outcome
 from flows.settings import Settings
-from flows.text import describe, printable
+from flows.text import describe, label_of
 
 Value = TypeVar("Value")
-
-
-class NotPublished(Exception):
-    """The result of a run that needs an operator's attention."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        super().__init__(outcome)
-        self.outcome = outcome
-
-    def __str__(self) -> str:
-        return printable(self.outcome.reason)
 
 
 class TaskRunner(Runner):
@@ -70,27 +61,51 @@ class TaskRunner(Runner):
         return results[-1]  # type: ignore[no-any-return]
 
 
-def run_name() -> str:
-    file_name = str(flow_run.parameters["source"]).rpartition("/")[2]
-    name = GranuleName.parse(file_name)
-    return name.label if name else printable(file_name)[:120]
+def _run_name() -> str:
+    return label_of(flow_run.parameters["source"])
 
 
-@flow(name="destripe-granule", flow_run_name=run_name, persist_result=False)
+@flow(name="destripe-granule", flow_run_name=_run_name, persist_result=False)
 def granule_flow(source: str, out: str, settings: dict[str, Any] | None = None) -> State[Any]:
     """Detect, correct, gate and publish one granule. `source` and `out` are paths or s3:// URIs."""
     in_force = begin_run(settings)
-    runner = TaskRunner(in_force.retries)
-    runner.flow_run = flow_run.id
-    return final_state(process_granule(source, out, in_force, runner))
+    return _conclude(process_granule(source, out, in_force, _runner(in_force)))
 
 
-def final_state(outcome: Outcome) -> State[Any]:
-    """Held and rejected granules count as failures, so that they are never among the green runs."""
-    name, message = outcome.status.title(), printable(outcome.reason)
-    if outcome.status.exit_code:
-        return Failed(name=name, message=message, data=NotPublished(outcome))
-    return Completed(name=name, message=message, data=outcome)
+@flow(
+    name="destripe-retry",
+    flow_run_name=lambda: f"retry {label_of(flow_run.parameters['granule'])}",
+    persist_result=False,
+)
+def retry_flow(
+    granule: str, out: str, collection: str | None = None, settings: dict[str, Any] | None = None
+) -> State[Any]:
+    """Run a held granule again from its input. `granule` is its file name, or any part that only it has."""
+    in_force = begin_run(settings, collection)
+    return _conclude(process_granule(find_held(granule, out, in_force).input, out, in_force, _runner(in_force)))
+
+
+@flow(
+    name="destripe-release",
+    flow_run_name=lambda: f"release {label_of(flow_run.parameters['granule'])}",
+    persist_result=False,
+)
+def release_flow(
+    granule: str, reason: str, out: str, collection: str | None = None, settings: dict[str, Any] | None = None
+) -> State[Any]:
+    """Publish a quarantined granule with its refused bands uncorrected. `reason` goes into the product."""
+    in_force = begin_run(settings, collection)
+    return _conclude(release_granule(find_held(granule, out, in_force), reason, out, in_force, _runner(in_force)))
+
+
+def _runner(settings: Settings) -> Runner:
+    return TaskRunner(settings.retries, flow_run=flow_run.id)
+
+
+def _conclude(outcome: Outcome) -> State[Any]:
+    report_granule(outcome)
+    announce(outcome)
+    return outcome_state(outcome)
 
 
 def run_granule(source: str, out: str, settings: Settings) -> Outcome:
@@ -99,10 +114,5 @@ def run_granule(source: str, out: str, settings: Settings) -> Outcome:
     with tags(
         f"collection:{settings.collection}", *([name.platform, name.region, f"{name.resolution}m"] if name else [])
     ):
-        state = granule_flow(source, out, as_parameter(settings), return_state=True)
-    result: object = state.result(raise_on_failure=False)
-    if isinstance(result, NotPublished):
-        return result.outcome
-    if isinstance(result, Outcome):
-        return result
-    raise result if isinstance(result, BaseException) else RuntimeError(f"the run ended as {state.name}")
+        outcome: Outcome = result_of(granule_flow(source, out, as_parameter(settings), return_state=True))
+    return outcome

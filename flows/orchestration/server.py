@@ -68,6 +68,10 @@ def prefect_server(home: Path, port: int | None = None, environment: Mapping[str
         yield url
 
 
+def ui_address(api_url: str) -> str:
+    return f"{api_url.removesuffix('/api')}/v2/runs"
+
+
 def _healthy(url: str) -> bool:
     with suppress(OSError), build_opener(ProxyHandler({})).open(f"{url}/health", timeout=2):
         return True

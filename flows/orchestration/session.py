@@ -10,10 +10,14 @@ from typing import Any
 import structlog
 from prefect.exceptions import MissingContextError
 from prefect.logging import get_run_logger
+from prefect.logging.configuration import setup_logging
 from prefect.logging.handlers import APILogHandler, PrefectConsoleHandler
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_KEY, PREFECT_API_URL, temporary_settings
 
 from flows import logs
+from flows.orchestration.server import prefect_server, ui_address
+from flows.prefect_environment import configured_api
+from flows.scratch import scratch_folder
 from flows.settings import Settings, load_settings
 from flows.settings.loading import checked_settings
 
@@ -30,9 +34,23 @@ def connected_to(url: str) -> Iterator[None]:
         APILogHandler().flush()
 
 
+@contextmanager
+def prefect_api(settings: Settings) -> Iterator[None]:
+    """The configured API, or else a server whose database lasts only as long as it does."""
+    if configured_api():
+        yield
+        return
+    structlog.get_logger().info("no Prefect API is configured; starting a server for this command")
+    with scratch_folder(settings.scratch) as home, prefect_server(home) as url, connected_to(url):
+        structlog.get_logger().info("the Prefect UI is open", url=ui_address(url))
+        yield
+
+
 def as_parameter(settings: Settings) -> dict[str, Any]:
     """The settings for a flow run: those that were given, less the secrets."""
-    return settings.model_dump(mode="json", exclude_unset=True)
+    return settings.model_dump(
+        mode="json", exclude_unset=True, exclude={"monitoring": {"webhook_url"}, "deployment": True}
+    )
 
 
 def begin_run(given: dict[str, Any] | None, collection: str | None = None) -> Settings:
@@ -62,6 +80,7 @@ def _from_prefect(record: logging.LogRecord) -> bool:
 
 
 logs.listeners.append(_to_run_log)
+setup_logging()  # Prefect does it lazily, and its console handler must exist by now.
 for _handler in logging.getLogger().handlers:
     if isinstance(_handler, PrefectConsoleHandler):
         _handler.addFilter(_from_prefect)

@@ -1,21 +1,54 @@
-"""Places that hold files by key, behind one interface."""
+"""Places that hold files by key, behind one interface: folders and S3 buckets."""
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
+from flows.settings import SettingsError
 from flows.storage.base import ABSENT, Conflict, Entry, Store
 from flows.storage.local import LocalStore
 
-__all__ = ["ABSENT", "Conflict", "Entry", "Store", "open_file", "open_store"]
+__all__ = ["ABSENT", "Conflict", "Entry", "Store", "open_existing", "open_file", "open_store"]
 
 
 def open_store(location: str) -> Store:
-    """The folder at `location`. Nothing is touched until it is used."""
+    """The folder or the bucket prefix at `location`. Nothing is touched until it is used."""
+    if not location:
+        raise SettingsError("a location must not be empty")
+    if uri := _bucket_and_key(location):
+        return _s3(uri[0], uri[1].rstrip("/") and f"{uri[1].rstrip('/')}/")
     return LocalStore(Path(location).expanduser())
+
+
+def open_existing(location: str) -> Store:
+    """As `open_store`, for a place that must be there already."""
+    store = open_store(location)
+    try:
+        store.check_readable()
+    except (FileNotFoundError, NotADirectoryError):
+        raise SettingsError(f"there is no folder {store.location()}") from None
+    return store
 
 
 def open_file(location: str) -> tuple[Store, str]:
     """The store that holds one file, and its key there."""
+    if uri := _bucket_and_key(location):
+        folder, slash, name = uri[1].rpartition("/")
+        return _s3(uri[0], folder + slash), name
     path = Path(location).expanduser().absolute()
     return LocalStore(path.parent), path.name
+
+
+def _bucket_and_key(location: str) -> tuple[str, str] | None:
+    if not re.match(r"[A-Za-z][A-Za-z0-9+.-]*://|s3:/", location):
+        return None
+    if not (found := re.fullmatch(r"s3://([A-Za-z0-9._-]{3,255})(?:/(.*))?", location, re.IGNORECASE | re.DOTALL)):
+        raise SettingsError(f"{location} is neither a path nor of the form s3://bucket/prefix")
+    return found[1], found[2] or ""
+
+
+def _s3(bucket: str, prefix: str) -> Store:
+    from flows.storage.s3 import S3Store
+
+    return S3Store(bucket, prefix)

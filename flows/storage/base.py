@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import BinaryIO
 
 # As the expected version in a write: there must be no such key yet.
 ABSENT = ""
+_PROBE = ".probe"
 
 
 class Conflict(Exception):
@@ -31,6 +32,13 @@ class Entry:
 class Store(ABC):
     """Keys are relative and separated by slashes. A reader sees all of a write or none of it."""
 
+    # Whether a file that others deliver appears only when it is whole.
+    atomic_arrivals = False
+
+    @abstractmethod
+    def check_readable(self) -> None:
+        """Raises an OSError unless the store is there. An empty listing would not tell."""
+
     @abstractmethod
     def location(self, key: str = "") -> str:
         """The path or URI of a key, as `open_file` takes it."""
@@ -39,8 +47,8 @@ class Store(ABC):
     def stat(self, key: str) -> Entry | None: ...
 
     @abstractmethod
-    def list(self, prefix: str = "") -> Iterator[Entry]:
-        """Everything in the folder `prefix` and below it, freshly listed, in no particular order."""
+    def list(self, prefix: str = "", without: Collection[str] = ()) -> Iterator[Entry]:
+        """Everything in and below the folder `prefix`, but for the folders `without`; freshly listed, in any order."""
 
     @abstractmethod
     def open(self, key: str) -> AbstractContextManager[tuple[BinaryIO, Entry]]:
@@ -57,6 +65,13 @@ class Store(ABC):
                 return stream.read(), entry.version
         except FileNotFoundError:
             return None, ABSENT
+
+    def check_writable(self) -> None:
+        """Some S3 stores accept a condition and ignore it. Publication would not be safe there."""
+        with suppress(Conflict):
+            for _ in range(2):
+                self.write(_PROBE, b"", ABSENT)
+            raise OSError(f"{self.location()} ignores conditional writes, so it cannot be an output")
 
 
 def checked_key(key: str) -> str:

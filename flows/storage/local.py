@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -27,13 +27,16 @@ class LocalStore(Store):
     def location(self, key: str = "") -> str:
         return str(self.root / key)
 
+    def check_readable(self) -> None:
+        os.scandir(self.root).close()
+
     def stat(self, key: str) -> Entry | None:
         try:
             return _entry(key, (self.root / key).stat())
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def list(self, prefix: str = "") -> Iterator[Entry]:
+    def list(self, prefix: str = "", without: Collection[str] = ()) -> Iterator[Entry]:
         """Hidden names are passed over: that is where transfers in progress live. Links are followed once."""
         pending, seen = [prefix.rstrip("/")], set()
         while pending:
@@ -58,7 +61,7 @@ class LocalStore(Store):
                     status = child.stat()
                 except OSError:  # Gone since the listing, or a link to nowhere.
                     continue
-                if stat.S_ISDIR(status.st_mode):
+                if stat.S_ISDIR(status.st_mode) and key not in without:
                     pending.append(key)
                 elif stat.S_ISREG(status.st_mode):
                     yield _entry(key, status)

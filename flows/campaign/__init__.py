@@ -1,0 +1,1 @@
+"""Reprocessing campaigns, without Prefect: what one selects, how it resumes, and its report."""

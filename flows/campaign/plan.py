@@ -1,0 +1,161 @@
+"""What a campaign has to do.
+
+A campaign stores its plan when it starts and its report when it ends. The same request finds a plan without a report
+and resumes it: a delivery is done if the ledger has gained a line for it since.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+from destripe_core.agri.instrument import platform_name
+from destripe_core.models import Model
+from destripe_core.recipe import Recipe
+from flows.ingest.inbox import Delivery, Inbox
+from flows.layout import CAMPAIGNS, NewerFormat
+from flows.ledger import History, Ledger, Line, by_granule, lines_in, verdict
+from flows.outcome import Status
+from flows.settings import Settings, SettingsError
+from flows.storage import Store, open_existing, open_store
+from flows.times import parse_period
+
+MISSING = "missing"
+PLAN, REPORT = ".plan.json", ".report.json"
+
+
+class Selection(Model):
+    """Granules by their slot's start, their satellite and their earlier outcome. What is empty selects all."""
+
+    first: datetime | None = None
+    last: datetime | None = None
+    platforms: tuple[str, ...] = ()
+    only: tuple[str, ...] = ()
+
+    @classmethod
+    def typed(cls, first: str | None, last: str | None, platforms: Iterable[str], only: Iterable[str]) -> Selection:
+        """From the words on a command line, where a list may also be one word with commas."""
+        try:
+            selection = cls(
+                first=parse_period(first)[0] if first else None,
+                last=parse_period(last)[1] if last else None,
+                platforms=tuple(sorted(set(map(platform_name, _words(platforms))))),
+                only=tuple(sorted({word.lower() for word in _words(only)})),
+            )
+        except ValueError as error:
+            raise SettingsError(str(error)) from None
+        if strangers := set(selection.only) - {MISSING, *Status}:
+            raise SettingsError(f"unknown status {min(strangers)!r}; choose from {MISSING}, {', '.join(Status)}")
+        if selection.first and selection.last and selection.first > selection.last:
+            raise SettingsError(f"the period ends at {selection.last}, before it begins at {selection.first}")
+        return selection
+
+    def covers(self, delivery: Delivery) -> bool:
+        start = delivery.name.start
+        in_time = (self.first or start) <= start <= (self.last or start)
+        return in_time and (not self.platforms or delivery.name.platform in self.platforms)
+
+
+def _words(given: Iterable[str]) -> list[str]:
+    return [word.strip() for text in given for word in text.split(",") if word.strip()]
+
+
+class StoredPlan(Model):
+    """`lines_before` gives, for each delivery to run, how many ledger lines it had when the campaign began."""
+
+    format_version: Literal[1] = 1
+    source: str
+    selection: Selection
+    lines_before: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`key` is the stem of the campaign's two files. `selected` includes what is done already."""
+
+    ledger: Ledger
+    source: Store
+    key: str
+    resumed: bool
+    stored: StoredPlan
+    selected: list[Delivery]
+    pending: list[Delivery]
+
+    def save(self) -> None:
+        self.ledger.store.write(self.key + PLAN, json.dumps(self.stored.model_dump(mode="json")).encode())
+
+    def location(self, delivery: Delivery) -> str:
+        return self.source.location(delivery.entry.key)
+
+
+def make_plan(source: str, out: str, selection: Selection, settings: Settings) -> Plan:
+    """Only lists and reads."""
+    ledger = Ledger(open_store(out), settings.collection)
+    inbox = Inbox(open_existing(source), ledger.store, settings)
+    covered = sorted(filter(selection.covers, inbox.deliveries()), key=lambda d: (d.name.start, d.entry.modified))
+    key, earlier = _find_unfinished(ledger, inbox.store.location(), selection, settings)
+    history = ledger.history(delivery.name for delivery in covered)
+    elsewhere = _other_collections(ledger) if set(selection.only) - {MISSING} else by_granule(())
+    before, selected, pending = dict(earlier or {}), [], []
+    for delivery in covered:
+        lines = lines_of(delivery, history)
+        if delivery.id in before:
+            to_run = all(line.status is Status.FAILED for line in lines[before[delivery.id] :])
+        elif not selection.only:
+            to_run = all(line.status is Status.FAILED for line in lines)
+        elif _states(lines, history[str(delivery.name)] or elsewhere[str(delivery.name)]) & set(selection.only):
+            to_run = True
+        else:
+            continue
+        selected.append(delivery)
+        if to_run:
+            pending.append(delivery)
+            before.setdefault(delivery.id, len(lines))
+    stored = StoredPlan(source=inbox.store.location(), selection=selection, lines_before=before)
+    return Plan(ledger, inbox.store, key, earlier is not None, stored, selected, pending)
+
+
+def lines_of(delivery: Delivery, history: History) -> list[Line]:
+    return [line for line in history[str(delivery.name)] if line.delivery == delivery.id]
+
+
+def _states(own: list[Line], of_granule: list[Line]) -> set[str]:
+    """What `--only` can call a delivery: its own outcome or else its granule's, and missing if it has none here."""
+    states: set[str] = set() if own else {MISSING}
+    if own or of_granule:
+        status = verdict(own or of_granule).status
+        states |= {Status.PUBLISHED, Status.SKIPPED} if status.has_product else {status}
+    return states
+
+
+def _other_collections(ledger: Ledger) -> History:
+    """Each granule's lines in the other collection that dealt with it last."""
+    history = by_granule(line for line in lines_in(ledger.store) if line.collection != ledger.collection)
+    for lines in history.values():
+        latest = max(lines, key=lambda line: line.milliseconds).collection
+        lines[:] = [line for line in lines if line.collection == latest]
+    return history
+
+
+def _find_unfinished(
+    ledger: Ledger, source: str, selection: Selection, settings: Settings
+) -> tuple[str, dict[str, int] | None]:
+    request = [
+        source,
+        selection.model_dump(mode="json"),
+        settings.model_dump(mode="json", include=set(Recipe.model_fields)),
+    ]
+    digest = hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
+    folder = f"{CAMPAIGNS}/{ledger.collection}/{digest[:12]}"
+    keys = {entry.key for entry in ledger.store.list(folder)}
+    for stem in sorted((key.removesuffix(PLAN) for key in keys if key.endswith(PLAN)), reverse=True)[:1]:
+        if stem + REPORT not in keys:
+            stored = json.loads(ledger.store.read(stem + PLAN)[0] or b"")
+            if stored["format_version"] > 1:
+                raise NewerFormat(ledger.store.location(stem + PLAN), stored["format_version"])
+            return stem, StoredPlan.model_validate(stored).lines_before
+    return f"{folder}/{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}", None

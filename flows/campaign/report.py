@@ -1,0 +1,81 @@
+"""How a campaign ended: counts, the distribution of each band's metrics, and what was held."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from itertools import chain
+from typing import Literal
+
+from destripe_core.models import Model
+from flows.campaign.plan import REPORT, Plan, Selection, lines_of
+from flows.ledger import verdict
+from flows.monitoring.summaries import Held, Spread, held_table
+from flows.outcome import Outcome, Status
+from flows.tables import Table
+
+_SHOWN = {
+    "amplitude_kelvin": ("Stripes, K", ".3f"), "noise_reduction": ("NR", ".0f"), "stripes_left": ("Left", ".0%"),
+    "scene_leak": ("Leak", ".2f"), "bias_kelvin": ("Bias, K", "+.4f"),
+}  # fmt: skip
+
+
+class CampaignReport(Model):
+    """`counts` and the rest cover all that was selected; `processed` and `seconds` are this run's share."""
+
+    format_version: Literal[1] = 1
+    location: str
+    source: str
+    collection: str
+    selection: Selection
+    finished: datetime
+    processed: int
+    seconds: float
+    counts: dict[Status, int]
+    metrics: dict[str, dict[str, Spread]]
+    held: tuple[Held, ...]
+
+    @property
+    def headline(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in self.counts.items()) or "nothing selected"
+        return f"collection {self.collection}: {counts}; {self.processed} run in {self.seconds:.0f} s"
+
+    def tables(self) -> list[Table]:
+        rows = [
+            [band, *(found[name].show(form) if name in found else "-" for name, (_, form) in _SHOWN.items())]
+            for band, found in self.metrics.items()
+        ]
+        header = ("Band", *(title for title, _ in _SHOWN.values()))
+        return [Table("Metrics: median (5% to 95%)", header, rows), held_table(self.held)]
+
+
+def conclude(plan: Plan, failures: Mapping[str, Outcome], seconds: float) -> CampaignReport:
+    """Store the report, made from the ledger and from the `failures`, by delivery, which it may have missed."""
+    history = plan.ledger.history(delivery.name for delivery in plan.selected)
+    lines = [verdict(own) for d in plan.selected if d.id not in failures and (own := lines_of(d, history))]
+    counts, held = Counter[Status](), []
+    values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for outcome in chain(plan.ledger.outcomes(lines), failures.values()):
+        counts[outcome.status] += 1
+        if outcome.status.is_held:
+            held.append(Held.of(outcome))
+        for band in outcome.bands:
+            for name, value in chain([("amplitude_kelvin", band.amplitude_kelvin)], band.metrics or ()):
+                if value is not None:
+                    values[f"{(outcome.granule or '')[:4]} {band.band}"][name].append(value)
+    report = CampaignReport(
+        location=plan.ledger.store.location(plan.key + REPORT),
+        source=plan.stored.source,
+        collection=plan.ledger.collection,
+        selection=plan.stored.selection,
+        finished=datetime.now(UTC),
+        processed=len(plan.pending),
+        seconds=seconds,
+        counts=dict(counts),
+        metrics={band: {name: Spread.of(found) for name, found in values[band].items()} for band in sorted(values)},
+        held=tuple(held),
+    )
+    plan.ledger.store.write(plan.key + REPORT, json.dumps(report.model_dump(mode="json"), indent=1).encode())
+    return report

@@ -1,0 +1,97 @@
+"""File events and S3 notifications. They only make a watcher look sooner: if they fail, its scans still find all."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from threading import Event, Thread
+from urllib.parse import unquote_plus
+
+import structlog
+import watchfiles
+
+from destripe_core.agri.names import GranuleName
+from flows.ingest.watcher import EVERYTHING
+from flows.settings.models import Watch
+from flows.storage import Store
+from flows.storage.local import LocalStore
+from flows.text import describe
+
+_RESTART_SECONDS = 60
+_POLL_SECONDS = 20
+
+
+@contextmanager
+def hints_from(store: Store, settings: Watch, hint: Callable[[str], None]) -> Iterator[None]:
+    stop, listeners = Event(), []
+    if isinstance(store, LocalStore) and settings.file_events:
+        listeners.append(_listen(partial(_file_events, store.root, stop), hint, stop))
+    if settings.sqs_queue_url:
+        _listen(partial(_notifications, settings.sqs_queue_url, store.location(), stop), hint, stop)
+    try:
+        yield
+    finally:
+        stop.set()
+        # The file watcher is native code, which must have returned before the interpreter exits. A poll need not.
+        for listener in listeners:
+            listener.join()
+
+
+def _listen(source: Callable[[], Iterator[str]], hint: Callable[[str], None], stop: Event) -> Thread:
+    def listen() -> None:
+        while not stop.is_set():
+            try:
+                for key in source():
+                    hint(key)
+            except Exception as error:
+                if not stop.is_set():
+                    structlog.get_logger().warning("events are failing; scans go on", error=describe(error))
+                stop.wait(_RESTART_SECONDS)
+
+    (thread := Thread(target=listen, daemon=True)).start()
+    return thread
+
+
+def _file_events(root: Path, stop: Event) -> Iterator[str]:
+    logging.getLogger("watchfiles").setLevel(logging.WARNING)
+    root = root.resolve()
+    for changes in watchfiles.watch(
+        root, watch_filter=None, debounce=300, stop_event=stop, ignore_permission_denied=True
+    ):
+        for change, path in changes:
+            key = os.path.relpath(path, root)
+            if GranuleName.parse(Path(path).name):
+                yield key
+            elif change is watchfiles.Change.added and "/." not in f"/{key}" and Path(path).is_dir():
+                yield EVERYTHING  # A folder that is moved in brings no events for its files.
+
+
+def _notifications(queue_url: str, inbox: str, stop: Event) -> Iterator[str]:
+    from flows.storage.s3 import client
+
+    region = re.match(r"https://sqs\.([a-z0-9-]+)\.amazonaws\.com", queue_url)
+    sqs = client("sqs", region[1] if region else None)
+    while not stop.is_set():
+        received = sqs.receive_message(QueueUrl=queue_url, MaxNumberOfMessages=10, WaitTimeSeconds=_POLL_SECONDS)
+        for message in received.get("Messages", ()):
+            yield from keys_in(message["Body"], inbox)
+            sqs.delete_message(QueueUrl=queue_url, ReceiptHandle=message["ReceiptHandle"])
+
+
+def keys_in(body: str, inbox: str) -> list[str]:
+    """The inbox's keys that a notification names, sent by S3 or through SNS. Any other message asks for a scan."""
+    try:
+        notice = json.loads(body)
+        objects = [
+            record["s3"] for record in (json.loads(notice["Message"]) if "Message" in notice else notice)["Records"]
+        ]
+        uris = [f"s3://{found['bucket']['name']}/{unquote_plus(found['object']['key'])}" for found in objects]
+    except (ValueError, KeyError, TypeError, AttributeError):
+        return [EVERYTHING]
+    return [uri.removeprefix(inbox) for uri in uris if uri.startswith(inbox)]

@@ -1,0 +1,1 @@
+"""The state of the service, worked out from the ledger alone."""

@@ -1,0 +1,31 @@
+"""The health report as a flow, for a schedule and for the automation that notices a silent feed."""
+
+from typing import Any
+
+from prefect import State, flow
+from prefect.events import emit_event
+
+from flows.ledger import Ledger
+from flows.monitoring.chart import draw_trends
+from flows.monitoring.health import assess
+from flows.orchestration.reporting import end_state, publish_report
+from flows.orchestration.session import begin_run
+from flows.storage import open_store
+
+RISE_EVENT = "agri-destripe.stripes.rising"
+
+
+@flow(name="destripe-health", flow_run_name="health report", persist_result=False)
+def health_flow(out: str, collection: str | None = None, settings: dict[str, Any] | None = None) -> State[Any]:
+    """Report latency, gaps, held granules and each band's stripe amplitude. Ends as Unhealthy if any needs a look."""
+    in_force = begin_run(settings, collection)
+    ledger = Ledger(open_store(out), in_force.collection)
+    health = assess(ledger, ledger.history(), in_force.monitoring)
+    publish_report(
+        "health-report", health.headline, health.tables(), draw_trends(health.trends) if health.trends else None
+    )
+    if rising := [alert for trend in health.trends if (alert := trend.rise(in_force.monitoring.rise_factor))]:
+        resource = {"prefect.resource.id": f"agri-destripe.collection.{health.collection}"}
+        emit_event(RISE_EVENT, resource=resource, payload={"reason": "; ".join(rising)})
+    name = "Unhealthy" if health.alerts else "Healthy"
+    return end_state(name, "; ".join(health.alerts) or health.headline, health, good=not health.alerts)

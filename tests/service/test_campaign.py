@@ -1,0 +1,118 @@
+import json
+import subprocess
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support import COMMAND, background, cli, deliver, eventually, keys, problems_in, process
+
+UNMEETABLE = "AGRI_DESTRIPE_GATE__MIN_NOISE_REDUCTION"
+
+
+@pytest.fixture
+def archive(tmp_path):
+    for slot in range(4):
+        deliver(tmp_path / "archive", slot)
+    return tmp_path / "archive"
+
+
+def would_run(archive, out, *arguments):
+    """The times of day, as HHMM."""
+    result = cli("reprocess", archive, "--out", out, "--dry-run", *arguments)
+    assert result.exit_code == 0, result.stderr
+    return [line.split("_NOM_")[1][8:12] for line in result.stdout.splitlines()]
+
+
+def reprocess(*arguments):
+    result = cli("reprocess", *arguments, "--json")
+    return result.exit_code, json.loads(result.stdout)
+
+
+def test_selects_by_time_and_satellite_and_a_dry_run_writes_nothing(archive, out):
+    assert would_run(archive, out, "--from", "2025-01-15 06:15", "--to", "2025-01-15T14:30+08:00") == ["0615", "0630"]
+    assert len(would_run(archive, out, "--to", "2025-01-15", "--platform", "fy-4b")) == 4
+    assert would_run(archive, out, "--platform", "FY4A") == []
+    assert not out.exists()
+
+
+def test_selects_by_earlier_outcome_here_or_in_the_last_collection(archive, out, monkeypatch):
+    sources = sorted(archive.glob("*.HDF"))
+    process(sources[0], "--out", out)
+    monkeypatch.setenv(UNMEETABLE, "1e9")
+    process(sources[1], "--out", out)
+    assert would_run(archive, out) == would_run(archive, out, "--only", "missing,failed") == ["0630", "0645"]
+    assert would_run(archive, out, "--only", "quarantined") == ["0615"]
+    assert would_run(archive, out, "--only", "quarantined", "--collection", "v2") == ["0615"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [(["--only", "lost"], "unknown status"), (["--from", "2026-01", "--to", "2025-01"], "before it begins")],
+)
+def test_a_wrong_selection_is_wrong_usage(archive, out, arguments, cause):
+    result = cli("reprocess", archive, "--out", out, *arguments)
+    assert (result.exit_code, cause in result.stderr) == (2, True)
+
+
+def test_a_campaign_ends_with_a_report(api, archive, place):
+    (bad := sorted(archive.glob("*.HDF"))[2]).write_bytes(b"")
+    code, report = reprocess(archive, "--out", place, "--collection", "v2", "--workers", 2)
+    assert (code, report["counts"], report["processed"]) == (4, {"published": 3, "rejected": 1}, 4)
+    assert [(held["granule"], held["reason"]) for held in report["held"]] == [(bad.name, "the file is empty")]
+    assert report["metrics"]["FY4B C09"]["noise_reduction"]["count"] == 3
+    assert all(key.startswith("published/v2/") for key in keys(place))
+    assert len(keys(place, "campaigns", ".report.json")) == 1
+    shown = api.get("/artifacts/campaign-report/latest").json()
+    assert "3 published, 1 rejected" in shown["data"]
+    of_run = {"flow_runs": {"id": {"any_": [shown["flow_run_id"]]}}}
+    assert {"progress": 100}.items() <= {
+        a["type"]: a["data"] for a in api.post("/artifacts/filter", json=of_run).json()
+    }.items()
+    eventually(lambda: api.post("/task_runs/count", json=of_run).json() == 4)
+    assert reprocess(archive, "--out", place, "--collection", "v2")[1]["processed"] == 0
+
+
+def test_a_killed_campaign_resumes_without_redoing_work(api, tmp_path, out, monkeypatch):
+    """All stay quarantined, so only the stored plan can tell which were done."""
+    monkeypatch.setenv(UNMEETABLE, "1e9")
+    process(*(deliver(tmp_path / "archive", slot) for slot in range(10)), "--out", out)
+    arguments = [tmp_path / "archive", "--out", out, "--only", "quarantined"]
+    with background([*COMMAND, "reprocess", *arguments], tmp_path / "log") as campaign:
+        eventually(lambda: len(keys(out, "ledger", ".json")) >= 12)
+        campaign.kill()
+    done = len(keys(out, "ledger", ".json")) - 10
+    _, report = reprocess(*arguments)
+    assert 0 < report["processed"] == 10 - done
+    assert (report["counts"], len(keys(out, "ledger", ".json"))) == ({"quarantined": 10}, 20)
+
+
+def test_dask_local(api, archive, out):
+    run = subprocess.run(
+        [*COMMAND, "reprocess", archive, "--out", out, "--dask", "local"], capture_output=True, text=True
+    )
+    assert (run.returncode, len(keys(out))) == (0, 4), run.stderr
+
+
+def test_a_campaign_on_two_dask_workers_survives_the_death_of_one(api, tmp_path, out):
+    from flows.orchestration.server import free_port
+
+    for slot in range(12):
+        deliver(tmp_path / "archive", slot)
+    port, dask, log = free_port(), Path(COMMAND[0]).with_name("dask"), tmp_path / "dask.log"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = [dask, "worker", f"tcp://127.0.0.1:{port}", "--nthreads", 1, "--no-nanny", *local]
+    with (
+        background([dask, "scheduler", "--port", port, *local], log),
+        background(worker, log) as doomed,
+        background(worker, log),
+    ):
+        eventually(lambda: log.read_text().count("Registered to") == 2)
+        command = [*COMMAND, "reprocess", tmp_path / "archive", "--out", out, "--dask", f"tcp://127.0.0.1:{port}"]
+        with background(command, tmp_path / "log") as campaign:
+            eventually(lambda: keys(out) and psutil.Process(doomed.pid).children())
+            doomed.kill()
+            assert len(keys(out)) < 12
+            assert campaign.wait(240) == 0, (tmp_path / "log").read_text()
+    assert (len(keys(out)), problems_in(out)) == (12, [])
+    assert len(keys(out, "ledger", ".published.json")) <= 12

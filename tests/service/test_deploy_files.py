@@ -1,0 +1,59 @@
+"""What can be checked of deploy/ without a container engine."""
+
+import json
+import re
+import shlex
+
+import yaml
+from dotenv import dotenv_values
+from prefect.settings import Settings as PrefectSettings
+
+from flows.settings import load_settings
+from tests.support import ROOT, cli
+
+DEPLOY = ROOT / "deploy"
+SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+
+
+def test_only_loopback_is_published_and_no_password_has_a_default():
+    assert [port for service in SERVICES.values() for port in service.get("ports", ())] == ["127.0.0.1:4200:4200"]
+    assert set(re.findall(r"\$\{\w+(..)", (DEPLOY / "compose.yaml").read_text())) == {":?"}
+    assert set(dotenv_values(DEPLOY / "environment.example").values()) == {""}
+
+
+def test_the_services_commands_exist():
+    for service in SERVICES.values():
+        command = service.get("command", "other")
+        program, *arguments = shlex.split(command) if isinstance(command, str) else command
+        if program == "agri-destripe":
+            assert cli(*arguments, "--help").exit_code == 0
+
+
+def test_prefect_knows_every_variable():
+    from prefect.settings.legacy import _get_valid_setting_names
+
+    used = {
+        name for path in DEPLOY.rglob("*") if path.is_file() for name in re.findall(r"\bPREFECT_\w+", path.read_text())
+    }
+    assert used - _get_valid_setting_names(PrefectSettings) == set()
+
+
+def test_the_examples_load_and_the_image_copies_what_exists():
+    assert load_settings(DEPLOY / "settings.example.toml").logs.format == "json"
+    assert load_settings(DEPLOY / "worker.env") == load_settings()
+    for sources in re.findall(r"^COPY (.*) \S+$", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE):
+        for source in sources.split():
+            assert (ROOT / source).exists() and f"!{source}\n" in (ROOT / ".dockerignore").read_text()
+
+
+def test_the_policy_allows_exactly_the_calls_that_the_code_makes():
+    needs = {
+        "list_objects_v2": "s3:ListBucket", "head_object": "s3:GetObject", "get_object": "s3:GetObject",
+        "put_object": "s3:PutObject", "receive_message": "sqs:ReceiveMessage", "delete_message": "sqs:DeleteMessage",
+    }  # fmt: skip
+    code = "".join(path.read_text() for path in (ROOT / "flows").rglob("*.py"))
+    calls = set(re.findall(r'(?:client\("s3"\)|\bsqs)\.(\w+)\(', code)) - {"get_paginator"}
+    statements = json.loads((DEPLOY / "s3-policy.json").read_text())["Statement"]
+    assert set(re.findall(r"\w+:\w+", str([statement["Action"] for statement in statements]))) == {
+        needs[call] for call in calls
+    }

@@ -1,0 +1,123 @@
+"""Hangs, crashes, signals and a full disk."""
+
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from flows.granule import steps
+from flows.granule.sandbox import Sandbox, borrowed_sandbox
+from flows.scratch import scratch_folder
+from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process
+
+
+def test_the_time_limit_really_ends_a_hang_in_native_code():
+    with borrowed_sandbox(60) as sandbox:
+        child = sandbox.call(os.getpid)
+        sandbox.time_limit = 0.2
+        with pytest.raises(TimeoutError, match=r"time limit of 0\.2 s"):
+            sandbox.call(pow, 7, 7**11)  # Holds the interpreter lock throughout.
+        assert not psutil.pid_exists(child)
+
+
+def test_a_band_that_hangs_is_tried_again_in_a_new_process(granule, out, monkeypatch):
+    real, hung = Sandbox.call, []
+
+    def call(self, function, *arguments):
+        self.time_limit = 120
+        if function is steps.correct and arguments[2].name == "C14" and not hung:
+            hung.append(real(self, os.getpid))
+            self.time_limit = 0.2
+            real(self, time.sleep, 3600)
+        return real(self, function, *arguments)
+
+    monkeypatch.setattr(Sandbox, "call", call)
+    assert (process(granule, "--out", out)[0], problems_in(out)) == (0, [])
+    assert not psutil.pid_exists(hung[0])
+
+
+def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_path, out, monkeypatch):
+    real, sources = Sandbox.call, [deliver(tmp_path / "in", slot) for slot in (0, 1)]
+
+    def call(self, function, *arguments):
+        if function is steps.survey and arguments[0].source == sources[0]:
+            real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
+            return real(self, signal.raise_signal, signal.SIGSEGV)
+        return real(self, function, *arguments)
+
+    monkeypatch.setattr(Sandbox, "call", call)
+    _, outcomes = process(*sources, "--out", out)
+    assert [outcome["status"] for outcome in outcomes] == ["rejected", "published"]
+    assert "crashes the HDF5 library" in outcomes[0]["reason"]
+
+
+def test_a_campaigns_steps_have_the_lowest_priority():
+    with borrowed_sandbox(60, background=True) as batch, borrowed_sandbox(60) as live:
+        assert (batch.call(os.nice, 0), live.call(os.nice, 0)) == (19, os.nice(0))
+
+
+def test_scratch_is_swept_after_a_crash_but_not_while_in_use(tmp_path):
+    program = """if True:
+        import os, pathlib, sys
+        from flows.scratch import scratch_folder
+        with scratch_folder(pathlib.Path(sys.argv[1])) as folder:
+            print(folder.name, flush=True)
+            os.kill(os.getpid(), 9)
+    """
+    (tmp_path / "the user's own").mkdir()
+    with scratch_folder(tmp_path) as in_use:
+        left = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True).stdout.strip()
+        assert (tmp_path / left / ".lock").exists()
+        with scratch_folder(tmp_path):
+            assert (in_use.exists(), (tmp_path / left).exists()) == (True, False)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".lock", "the user's own"]
+
+
+@pytest.mark.parametrize("room", [-1000, 1000], ids=["while copying", "inside HDF5"])
+def test_a_full_disk_fails_clearly_and_succeeds_once_there_is_room(granule, out, monkeypatch, room):
+    """A limit on file size makes real writes fail, as a full disk would, and needs no privileges."""
+    monkeypatch.setenv("AGRI_DESTRIPE_RETRIES__COUNT", "0")
+    limit = granule.stat().st_size + room
+    program = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit})); import flows.__main__"
+    run = subprocess.run(
+        [sys.executable, "-c", program, "process", granule, "--out", out], capture_output=True, text=True
+    )
+    assert (run.returncode, run.stdout.split()[0], keys(out, "published", "")) == (1, "failed", [])
+    assert "File too large" in run.stdout
+    assert (process(granule, "--out", out)[1][0]["status"], problems_in(out)) == ("published", [])
+
+
+def test_sigterm_finishes_the_granule_in_hand_and_stops(api, tmp_path, out, monkeypatch):
+    monkeypatch.setenv("AGRI_DESTRIPE_WATCH__CONCURRENCY", "1")
+    for slot in range(12):
+        deliver(tmp_path / "in", slot)
+    log = tmp_path / "log"
+    with background([*COMMAND, "watch", tmp_path / "in", "--out", out], log, start_new_session=True) as watch:
+        eventually(lambda: "band clean" in log.read_text())
+        children = psutil.Process(watch.pid).children()
+        os.killpg(watch.pid, signal.SIGTERM)
+        assert watch.wait(120) == 0
+    assert 1 <= len(keys(out)) == log.read_text().count("band clean") < 12
+    assert (problems_in(out), log.read_text().split()[-1]) == ([], "stopped")
+    assert not any(child.is_running() for child in children)
+
+
+def test_wiping_prefects_database_repeats_nothing(api, granule, out, monkeypatch):
+    command = [*COMMAND, "watch", granule.parent, "--out", out, "--once"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "1 published\n"
+    monkeypatch.delenv("PREFECT_API_URL")  # The command now starts a server with an empty database.
+    again = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert (again.stdout, "the Prefect UI is open" in again.stderr) == ("nothing new\n", True)
+
+
+def test_granules_are_published_while_prefect_is_down(granule, out, monkeypatch):
+    from flows.orchestration.server import free_port
+
+    monkeypatch.setenv("PREFECT_API_URL", f"http://127.0.0.1:{free_port()}/api")
+    run = subprocess.run([*COMMAND, "watch", granule.parent, "--out", out, "--once"], capture_output=True, text=True)
+    assert (run.returncode, run.stdout, "going on without it" in run.stderr) == (0, "1 published\n", True)

@@ -1,0 +1,91 @@
+"""Real servers on loopback, each for the length of a `with`."""
+
+import json
+import os
+import pwd
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager, suppress
+from http.server import ThreadingHTTPServer
+from pathlib import Path
+from threading import Thread
+
+from botocore.exceptions import BotoCoreError, ClientError
+
+from flows.orchestration.server import free_port
+from flows.storage import open_store
+from tests.support import background, eventually, new_bucket
+
+BIN = Path(sys.executable).parent
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def postgres(logs):
+    """Yields a connection URL. PostgreSQL refuses to run as root."""
+    programs = max(Path("/usr/lib/postgresql").glob("*/bin"), key=lambda path: float(path.parent.name))
+    user, port = pwd.getpwnam("postgres").pw_uid if os.geteuid() == 0 else None, free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        os.chown(folder, user or -1, -1)
+        options = {"user": user, "cwd": folder}
+        initialise = [programs / "initdb", "-D", "data", "-U", "prefect", "-A", "trust", "-E", "UTF8", "--no-sync"]
+        subprocess.run(initialise, check=True, capture_output=True, **options)
+        serve = [programs / "postgres", "-D", "data", "-h", "127.0.0.1", "-p", port, "-k", folder]
+        with background(serve, logs / "postgres.log", **options):
+            eventually(
+                lambda: (
+                    not subprocess.run([programs / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]).returncode
+                )
+            )
+            yield f"postgresql+asyncpg://prefect@127.0.0.1:{port}/postgres"
+
+
+@contextmanager
+def seaweed(folder):
+    """Yields the port of an S3 server and the URI of a bucket on it. It is the configured endpoint meanwhile."""
+    (folder / "seaweed").mkdir()
+    keys = {"accessKey": os.environ["AWS_ACCESS_KEY_ID"], "secretKey": os.environ["AWS_SECRET_ACCESS_KEY"]}
+    identities = {
+        "identities": [{"name": "test", "credentials": [keys], "actions": ["Admin", "Read", "Write", "List"]}]
+    }
+    (folder / "identities.json").write_text(json.dumps(identities))
+    ports = {
+        f"{part}.port{grpc}": free_port() for part in ("master", "volume", "filer", "s3") for grpc in ("", ".grpc")
+    }
+    command = [
+        BIN / "weed", "server", "-dir=seaweed", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false",
+        "-master.volumeSizeLimitMB=256", "-volume.max=40", "-volume.preStopSeconds=0", "-s3",
+        "-s3.config=identities.json",
+        "-s3.port.iceberg=0", "-s3.port.lance=0", *(f"-{name}={port}" for name, port in ports.items()),
+    ]  # fmt: skip
+
+    def writable_bucket():
+        with suppress(BotoCoreError, ClientError, OSError):
+            open_store(bucket := new_bucket()).check_writable()
+            return bucket
+
+    with background(command, folder / "seaweed.log", cwd=folder):
+        os.environ["AWS_ENDPOINT_URL"] = f"http://127.0.0.1:{ports['s3.port']}"
+        try:
+            eventually(lambda: listening(ports["s3.port"]))
+            yield ports["s3.port"], eventually(writable_bucket)
+        finally:
+            del os.environ["AWS_ENDPOINT_URL"]
+
+
+@contextmanager
+def http_server(handler):
+    """Yields the URL of a server whose requests `handler` answers."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        server.handle_error = lambda *_: None  # Its clients are killed on purpose.
+        Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
