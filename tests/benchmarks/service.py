@@ -65,7 +65,7 @@ def latency(work):
             source.rename(inbox / source.name)
             watched.append(timed(eventually, lambda: len(keys(work / "out", suffix=".json")) > slot))  # noqa: B023
             time.sleep(3)
-    yield f"`process` alone {median(alone):.1f} s; arrival to publication {median(watched):.1f} s (most {max(watched):.1f})"
+    yield f"`process` alone {median(alone):.1f} s; watched {median(watched):.1f} s, at most {max(watched):.1f} s"
 
 
 def throughput(work):
@@ -85,7 +85,7 @@ def throughput(work):
             ]
             report = json.loads(subprocess.run(command, env=served(api), capture_output=True, check=True).stdout)
             each = report["seconds"] / report["counts"]["published"]
-            yield f"{workers} workers: {each:.2f} s a disk, {3600 / each:.0f} an hour, a year in {SLOTS_A_YEAR * each / 3600:.0f} h"
+            yield f"{workers} workers: {each:.2f} s a disk, a year in {SLOTS_A_YEAR * each / 3600:.0f} h"
 
 
 def memory(work):
@@ -99,7 +99,7 @@ def memory(work):
             eventually(lambda: len(keys(work / "out")) >= count, 600)  # noqa: B023
             process = psutil.Process(watch.pid)
             children = max(child.memory_info().rss for child in process.children())
-            yield f"after {count}: watcher {process.memory_info().rss / 1e6:.0f} MB, largest child {children / 1e6:.0f} MB"
+            yield f"after {count}: watcher {process.memory_info().rss / 1e6:.0f} MB, child {children / 1e6:.0f} MB"
 
 
 def idle_scan(work):
