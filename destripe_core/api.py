@@ -25,6 +25,7 @@ class Destriped:
         stripes: The layer that was removed; 0 at missing pixels.
         detection: What `detect` finds in the input.
         geometry: The scan geometry as fitted to the input.
+        parameters: All of the method's, with the values that it chose for those left unset.
         iterations: The solver's steps; 0 for a direct method.
         converged: False if the solver stopped at its limit of steps.
     """
@@ -33,6 +34,7 @@ class Destriped:
     stripes: NDArray[np.floating[Any]]
     detection: Detection
     geometry: ScanGeometry
+    parameters: dict[str, Any]
     iterations: int
     converged: bool
 
@@ -88,6 +90,7 @@ def destripe(
         stripes=stripes,
         detection=analysis.detection,
         geometry=analysis.geometry,
+        parameters=checked.model_dump() | dict(estimate.chosen),
         iterations=estimate.iterations,
         converged=estimate.converged,
     )

@@ -14,7 +14,7 @@ from destripe_core.arrays import Counts
 from destripe_core.detection import Analysis, analyse
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import find_method
-from destripe_core.quality.metrics import measure
+from destripe_core.quality.metrics import measure_band
 from destripe_core.recipe import Recipe, Trial
 from destripe_core.records import Attempt, BandOutcome, BandRecord
 
@@ -63,12 +63,11 @@ def attempt(band: Band, analysis: Analysis, trial: Trial, recipe: Recipe) -> tup
     estimate = find_method(trial.method).estimate(analysis, trial.parameters)
     finite = bool(np.isfinite(estimate.stripes.sum()))
     counts = band.without(estimate.stripes, field.unit) if finite else band.counts
-    metrics = measure(analysis, field.holding(counts), band.calibrate, quantum=1)
-    metrics = metrics.changed(**{"bias_kelvin" if band.channel.infrared else "bias_reflectance": band.bias(counts)})
+    metrics = measure_band(analysis, band, counts)
     refusals = recipe.gate.refusals(metrics, infrared=band.channel.infrared)
     report = Attempt(
         method=trial.method,
-        params=trial.parameters.model_dump(mode="json"),
+        params=trial.parameters.model_dump(mode="json") | dict(estimate.chosen),
         iterations=estimate.iterations,
         converged=estimate.converged,
         metrics=metrics,

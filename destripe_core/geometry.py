@@ -8,6 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+# The Earth's angular radius from geostationary orbit.
+EARTH_RADIANS = 0.1518
+
 
 @dataclass(frozen=True, kw_only=True)
 class ScanGeometry:

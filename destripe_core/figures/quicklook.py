@@ -5,16 +5,15 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from scipy import ndimage
 
 from destripe_core.agri.band import Band
 from destripe_core.agri.granule import Granule
 from destripe_core.agri.product import read_change
 from destripe_core.analysis.lines import block_scan_rows
-from destripe_core.analysis.ripple import Ripple, block_width, measure_ripple
+from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.analysis.spectrum import measure_spectrum
 from destripe_core.arrays import Doubles
-from destripe_core.figures.drawing import as_png, show, value_range
+from destripe_core.figures.drawing import as_png, quietest_window, show, value_range
 from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 
 _DETAIL_ROWS, _DETAIL_COLUMNS = 150, 200
@@ -28,7 +27,7 @@ def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
     band = Band(change.channel, change.original, product.table(change.channel))
     field = band.field()
     ripples = {"before": measure_ripple(field), "after": measure_ripple(field.holding(change.corrected))}
-    detail = quietest_window(ripples["before"], field.values.shape[1])
+    detail = quietest_window(ripples["before"], field.values.shape[1], _DETAIL_ROWS, _DETAIL_COLUMNS)
     unit = "K" if band.channel.infrared else "reflectance"
 
     def physical(counts: np.ndarray, where: tuple[slice, slice]) -> Doubles:
@@ -80,15 +79,3 @@ def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
 def _interest(band: BandRecord) -> tuple[bool, bool, float]:
     refused = band.outcome in (BandOutcome.REFUSED, BandOutcome.PASSTHROUGH)
     return refused, band.method is not None, band.detection.amplitude if band.detection else -1
-
-
-def quietest_window(ripple: Ripple, columns: int) -> tuple[slice, slice]:
-    """Where the scene is smoothest, and so the stripes plainest."""
-    width = block_width(columns)
-    size = (min(-(-_DETAIL_COLUMNS // width), ripple.weight.shape[0]), min(_DETAIL_ROWS, ripple.weight.shape[1]))
-    quiet = ndimage.uniform_filter(np.sqrt(ripple.weight), size, mode="constant")
-    centre = np.unravel_index(quiet.argmax(), quiet.shape)
-    block, row = (
-        int(np.clip(at - side // 2, 0, n - side)) for at, side, n in zip(centre, size, quiet.shape, strict=True)
-    )
-    return np.s_[row : row + size[1], block * width : (block + size[0]) * width]

@@ -17,6 +17,18 @@ if TYPE_CHECKING:
 DEFAULT_METHOD = "scanline"
 METHODS = {
     "scanline": "Fits the detector pattern and the drift of each scan line, weighted by how quiet the scene is",
+    "l1": "A sparse stripe layer with edge weights, by ADMM",
+    "hmatv": "Histogram matching, then anisotropic total variation",
+    "multiscale": "A hierarchical decomposition by a quadratic model",
+    "adaptive_tv": "Each line's gain and offset, then spatially adaptive total variation; it smooths noise too",
+    "histogram": "Matches each detector's histogram",
+    "moment": "Matches each detector's mean and standard deviation",
+    "wavelet": "Removes the wavelet details that lie along the lines",
+    "wfaf": "Removes each line's trimmed mean from the wavelet details",
+    "sld": "One offset for each line, under an edge-preserving prior",
+    "utv": "Unidirectional total variation",
+    "atv": "`hmatv` without the matching",
+    "tv": "`adaptive_tv` with equal weights",
 }
 
 

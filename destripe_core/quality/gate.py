@@ -20,7 +20,7 @@ class Gate(Model):
         0.6, ge=0, description="Rms of the part of the correction that cannot be stripes, over the stripes' rms."
     )
     max_unevenness: float = Field(2.5, ge=0, description="Rms of the correction in busy areas over that in quiet ones.")
-    max_bias_kelvin: float = Field(0.02, ge=0, description="Change of an infrared band's mean brightness temperature.")
+    max_bias_kelvin: float = Field(0.05, ge=0, description="Change of an infrared band's mean brightness temperature.")
     max_bias_reflectance: float = Field(0.0005, ge=0, description="Change of a solar band's mean reflectance.")
     max_relative_deviation_percent: float = Field(5.0, ge=0, description="MRD: mean change in the sharpest windows.")
     min_image_distortion: float = Field(0.9, description="ID: 1 less the change of the spectrum along the rows.")

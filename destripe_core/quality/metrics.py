@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from destripe_core.agri.band import Band
 from destripe_core.analysis.persistence import Persistence, measure_persistence
 from destripe_core.analysis.ripple import Ripple, measure_ripple
 from destripe_core.analysis.spectrum import harmonics, measure_spectrum
-from destripe_core.arrays import Field
+from destripe_core.arrays import Counts, Field
 from destripe_core.detection import Analysis
 from destripe_core.quality import windows
 from destripe_core.quality.leak import leak_and_unevenness
@@ -50,6 +51,12 @@ def measure(analysis: Analysis, after: Field, calibrate: Calibrate = np.asarray,
         scene_leak=leak,
         unevenness=unevenness,
     )
+
+
+def measure_band(analysis: Analysis, band: Band, corrected: Counts) -> Metrics:
+    """Judge the rounded counts that would be written."""
+    metrics = measure(analysis, analysis.field.holding(corrected), band.calibrate, quantum=1)
+    return metrics.changed(**{"bias_kelvin" if band.channel.infrared else "bias_reflectance": band.bias(corrected)})
 
 
 def _noise_reduction(analysis: Analysis, after: Ripple) -> float | None:

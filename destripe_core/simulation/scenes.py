@@ -8,9 +8,8 @@ import numpy as np
 from scipy import fft, special
 
 from destripe_core.arrays import Floats, Mask
-from destripe_core.geometry import ScanGeometry
+from destripe_core.geometry import EARTH_RADIANS, ScanGeometry
 
-_EARTH_RADIUS_RADIANS = 0.1518
 # By wavelength in µm: how warm clear sky looks, and how much of the surface shows through the air.
 _WAVELENGTH = (3.75, 6.25, 6.95, 7.42, 8.55, 10.8, 12.0, 13.3)
 _CLEAR_KELVIN = (298, 242, 252, 260, 290, 294, 292, 270)
@@ -39,8 +38,8 @@ class Weather:
     @classmethod
     def random(cls, shape: tuple[int, int], geometry: ScanGeometry, seed: int) -> Weather:
         rng = np.random.default_rng(seed)
-        north = (np.arange(shape[0])[:, None] - geometry.centre_row) * geometry.step / _EARTH_RADIUS_RADIANS
-        east = (np.arange(shape[1]) - geometry.centre_column) * geometry.step / _EARTH_RADIUS_RADIANS
+        north = (np.arange(shape[0])[:, None] - geometry.centre_row) * geometry.step / EARTH_RADIANS
+        east = (np.arange(shape[1]) - geometry.centre_column) * geometry.step / EARTH_RADIANS
         cloud = fractal(shape, 3.1, 500, rng)
         return cls(
             earth=north**2 + east**2 < 1,

@@ -104,3 +104,32 @@ def restore(product: Product, out: Out, config: Config = None) -> None:
         from flows.granule.tools import restore_product
 
         say(restore_product(product, out, settings))
+
+
+@app.command(rich_help_panel=_PANEL)
+def compare(
+    source: Annotated[str, typer.Argument(metavar="INPUT", help="A granule, or a plain .npy, .npz or TIFF image.")],
+    band: Annotated[str | None, typer.Option(help="The granule's band, such as C09, or the array in an .npz.")] = None,
+    methods: Annotated[str, typer.Option(metavar="A,B", help="Only these, in place of all.")] = "",
+    truth: Annotated[str | None, typer.Option(metavar="FILE", help="The image without stripes; adds PSNR.")] = None,
+    out: Annotated[str, typer.Option(metavar="URI", help="Where the CSV and the figures go.")] = "comparison",
+    config: Config = None,
+) -> None:
+    """Run the methods side by side: a table of every metric and the time, and the papers' figures.
+
+    The figures show the quietest 400 × 400 pixels. In a plain image the stripes must run along the rows, and NaN is
+    missing data. A `!` marks a solver that stopped at its limit of steps. Nothing is published.
+
+    Example: `agri-destripe compare FY4B*.HDF --band C09 --methods scanline,l1,hmatv`
+    """
+    with command(config) as settings:
+        from destripe_core.methods import METHODS
+        from flows.comparing import run_comparison
+
+        names = methods.replace(",", " ").split()
+        with progress() as display:
+            bar = display.add_task("comparing", total=len(names or METHODS))
+            tables, files = run_comparison(source, band, truth, names, out, settings, lambda _: display.advance(bar))
+        show(*tables)
+        for location in files:
+            say(location)

@@ -73,13 +73,13 @@ def survey(copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
 def diagnose(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
     from destripe_core import correction
 
-    return correction.diagnose(_band(copy, channel), geometry, recipe).record
+    return correction.diagnose(kept_band(copy, channel), geometry, recipe).record
 
 
 def correct(copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
     from destripe_core.correction import correct_band
 
-    record, counts = correct_band(_band(copy, channel), geometry, recipe.trials(platform, channel), recipe)
+    record, counts = correct_band(kept_band(copy, channel), geometry, recipe.trials(platform, channel), recipe)
     if counts is not None:
         np.save(_array(copy, channel, "corrected"), counts)
     return record
@@ -149,7 +149,8 @@ def restore(copy: Copy) -> Path:
     return target
 
 
-def _band(copy: Copy, channel: Channel) -> Band:
+def kept_band(copy: Copy, channel: Channel) -> Band:
+    """A band as `survey` left it."""
     from destripe_core.agri.band import Band
 
     return Band(channel, _load(copy, channel, "counts"), _load(copy, channel, "table"))

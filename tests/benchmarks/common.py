@@ -1,9 +1,13 @@
 """What the benchmarks share. Each is a generator of lines, given a work folder; name some to run only those."""
 
+import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from tests.isolation import isolate
 from tests.support import ROOT
@@ -31,3 +35,21 @@ def main(*benchmarks):
                 isolate(work)
                 for line in benchmark(Path(work)):
                     print(line, flush=True)
+
+
+def table(header, rows):
+    yield f"| {' | '.join(header)} |"
+    yield "|" + "---|" * len(header)
+    for row in rows:
+        yield f"| {' | '.join(row)} |"
+
+
+def peak_megabytes(*command):
+    """The most that a process and its children hold together, sampled every few milliseconds."""
+    process, most = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), 0
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            most = max(most, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
+        time.sleep(0.003)
+    assert process.returncode == 0
+    return most / 1e6

@@ -1,0 +1,1 @@
+"""What several methods share: scan coordinates, the ADMM solver and line statistics."""

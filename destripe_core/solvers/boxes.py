@@ -1,0 +1,58 @@
+"""Means and standard deviations in a sliding window, which shrinks at the image's edges."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from destripe_core.arrays import Floats
+from destripe_core.kernels import in_parallel, kernel
+
+# Each strip starts its running sums afresh, so they neither drift nor depend on the number of threads.
+_STRIP_ROWS = 128
+
+
+def box_mean(values: Floats, rows: int, columns: int) -> Floats:
+    return _filtered(values, rows, columns, spread=False)
+
+
+def box_spread(values: Floats, side: int) -> Floats:
+    return _filtered(values, side, side, spread=True)
+
+
+def _filtered(values: Floats, rows: int, columns: int, *, spread: bool) -> Floats:
+    out = np.empty(values.shape, np.float32)
+    in_parallel(_box, -(-len(out) // _STRIP_ROWS), np.ascontiguousarray(values), rows, columns, spread, out)
+    return out
+
+
+@kernel
+def _box(start: int, stop: int, values: Floats, height: int, width: int, spread: bool, out: Floats) -> None:
+    rows, columns = values.shape
+    down, along = np.zeros((2, columns)), np.zeros((2, columns + width))
+    across = np.minimum(np.arange(columns) - width // 2 + width, columns) - np.maximum(
+        np.arange(columns) - width // 2, 0
+    )
+    shares = 1 / across
+    for strip in range(start, stop):
+        down[:] = 0
+        first = end = max(strip * _STRIP_ROWS - height // 2, 0)
+        for row in range(strip * _STRIP_ROWS, min(rows, (strip + 1) * _STRIP_ROWS)):
+            while end < min(row - height // 2 + height, rows) or first < row - height // 2:
+                leaving = first < row - height // 2
+                line, sign = (values[first], -1.0) if leaving else (values[end], 1.0)
+                first, end = first + leaving, end + (not leaving)
+                for column in range(columns):
+                    value = np.float64(line[column])
+                    down[0, column] += sign * value
+                    down[1, column] += sign * value * value
+            total = squares = 0.0
+            totals, all_squares = along[0, width // 2 + 1 :], along[1, width // 2 + 1 :]
+            for column in range(len(totals)):
+                if column < columns:
+                    total, squares = total + down[0, column], squares + down[1, column]
+                totals[column], all_squares[column] = total, squares
+            behind, ahead, share = along[:, :columns], along[:, width:], 1 / (end - first)
+            for column in range(columns):
+                mean = (ahead[0, column] - behind[0, column]) * shares[column] * share
+                square = (ahead[1, column] - behind[1, column]) * shares[column] * share
+                out[row, column] = np.sqrt(np.float32(max(square - mean * mean, 0.0))) if spread else mean

@@ -1,0 +1,80 @@
+"""Making each detector's statistics agree with a reference."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from destripe_core.arrays import Doubles, Floats, Mask
+from destripe_core.kernels import in_parallel, kernel, parallel_map
+from destripe_core.solvers.scan_view import ScanView
+
+Reference = Literal["pooled", "mean"]
+Statistic = Callable[[Floats], Doubles]
+
+# Without a pattern each line stands alone, and is matched to its neighbours within about this many lines.
+_NEIGHBOURS = 1.5
+_FEWEST_PIXELS = 8
+_MOST_PIXELS = 400_000
+
+
+def statistics(view: ScanView, statistic: Statistic, reference: Reference = "pooled") -> tuple[Doubles, Doubles]:
+    """[line, value]: the statistic of each line's detector, and that which it should have. NaN where there is none."""
+    values, valid, lines = view.values, view.valid, len(view.values)
+    blank = np.full_like(statistic(np.zeros(1, np.float32)), np.nan)
+
+    def of(pixels: Floats, present: Mask) -> Doubles:
+        step = 1 + pixels.size // _MOST_PIXELS
+        sample = pixels[..., ::step][present[..., ::step]]
+        return statistic(sample) if sample.size >= _FEWEST_PIXELS else blank
+
+    count = view.detectors
+    if count is None or lines < count:
+        own = np.array([of(values[line], valid[line]) for line in range(lines)])
+        total, weight = (
+            ndimage.gaussian_filter1d(part, _NEIGHBOURS, axis=0)
+            for part in (np.nan_to_num(own), 1.0 * np.isfinite(own))
+        )
+        return own, total / np.maximum(weight, 1e-12)
+    # Only pixels that a whole sweep has count, so that every detector is judged on the same ground.
+    sweeps = values[: lines - lines % count].reshape(-1, count, values.shape[1])
+    whole = np.asarray(valid[: lines - lines % count].reshape(sweeps.shape).all(axis=1))
+    own = np.array(parallel_map(lambda detector: of(sweeps[:, detector], whole), range(count)))
+    target = of(sweeps.mean(axis=1), whole) if reference == "mean" else own.mean(axis=0)
+    return own[np.arange(lines) % count], np.broadcast_to(target, (lines, len(target)))
+
+
+def histogram_stripes(view: ScanView, quantiles: int, reference: Reference) -> Floats:
+    """What matching takes from each pixel. Beyond the outermost quantiles it takes the same as at them."""
+    shares = (np.arange(quantiles) + 0.5) / quantiles
+    own, target = statistics(view, lambda sample: _quantiles(sample, shares), reference)
+    out = np.zeros_like(view.values)
+    in_parallel(_look_up, len(out), view.values, np.nan_to_num(own), np.nan_to_num(own - target), out)
+    return out
+
+
+def _quantiles(sample: Floats, shares: Doubles) -> Doubles:
+    """The mean of each equal slice of the sorted values: unlike a plain quantile it is finer than one count."""
+    total = np.concatenate([[0], np.cumsum(np.sort(sample), dtype=np.float64)])
+    edges = np.linspace(0, len(sample), len(shares) + 1)
+    below = np.minimum(edges.astype(np.intp), len(sample) - 1)
+    return np.asarray(np.diff(total[below] + (edges - below) * (total[below + 1] - total[below])) / np.diff(edges))
+
+
+@kernel
+def _look_up(start: int, stop: int, values: Floats, knots: Doubles, shifts: Doubles, out: Floats) -> None:
+    last = knots.shape[1] - 1
+    for line in range(start, stop):
+        knot, shift, at = knots[line], shifts[line], 0
+        for column in range(values.shape[1]):
+            value = values[line, column]
+            # Neighbours are alike, so the search starts where the last one ended.
+            while at < last - 1 and value > knot[at + 1]:
+                at += 1
+            while at > 0 and value < knot[at]:
+                at -= 1
+            share = min(max((value - knot[at]) / max(knot[at + 1] - knot[at], 1e-12), 0.0), 1.0)
+            out[line, column] = shift[at] + share * (shift[at + 1] - shift[at])

@@ -1,0 +1,155 @@
+"""`compare` from its input files to its table, CSV and figures."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+from PIL import Image
+
+from destripe_core.agri.errors import BadGranule
+from destripe_core.agri.instrument import band_name
+from destripe_core.arrays import Doubles, Field, split_missing
+from destripe_core.comparison import Contender, Subject, compare
+from destripe_core.figures.comparison import draw_comparison
+from destripe_core.figures.drawing import quietest_window
+from destripe_core.geometry import ScanGeometry
+from destripe_core.methods import METHODS, parse_parameters
+from destripe_core.records import Metrics
+from flows.granule import steps
+from flows.granule.fetch import Copy, fetch
+from flows.granule.pipeline import reading
+from flows.granule.sandbox import Sandbox
+from flows.granule.tools import fetched
+from flows.settings import Settings, SettingsError
+from flows.storage import open_store
+from flows.tables import Table, figure
+
+_PLAIN = (".npy", ".npz", ".tif", ".tiff")
+_WINDOW = 400
+_SHOWN = {
+    "noise_reduction": ("NR", ".1f"), "relative_deviation_percent": ("MRD %", ".3f"), "image_distortion": ("ID", ".4f"),
+    "improvement_factor_db": ("IF dB", ".1f"), "icv_after": ("ICV", ".0f"), "enl_after": ("ENL", ".3g"),
+    "bias_kelvin": ("Bias K", "+.4f"), "stripes_left": ("Left", ".0%"), "scene_leak": ("Leak", ".2f"),
+    "unevenness": ("Uneven", ".2f"),
+}  # fmt: skip
+
+
+def run_comparison(
+    source: str, band: str | None, truth: str | None, methods: Sequence[str], out: str, settings: Settings,
+    on_method: Callable[[str], None],
+) -> tuple[list[Table], list[str]]:  # fmt: skip
+    """The tables, and the locations of the files written. A band's configured params apply to its own method."""
+    try:
+        chosen = {name: parse_parameters(name, {}) for name in map(str.lower, methods or METHODS)}
+        with fetched(source, settings) as (copy, sandbox):
+            known = None
+            if truth:
+                (folder := copy.path.with_name("truth")).mkdir()
+                known = _read_plain(fetch(truth, folder), band)
+            if copy.file_name.lower().endswith(_PLAIN):
+                subject, choice = Subject.of(_read_plain(copy, band), ScanGeometry(), known), settings.defaults
+                configured = (
+                    {choice.method: parse_parameters(choice.method, choice.params)} if choice.method in chosen else {}
+                )
+            else:
+                subject, configured = _granule_subject(copy, sandbox, band, known, settings)
+    except (ValueError, TypeError) as error:
+        raise SettingsError(str(error)) from None
+    chosen |= {name: parameters for name, parameters in configured.items() if name in chosen}
+
+    field = subject.analysis.field
+    window = quietest_window(subject.analysis.ripple, field.values.shape[1], _WINDOW, _WINDOW)
+
+    def shown(part: Field) -> Doubles:
+        values = part.offset + part.unit * part.values[window].astype(np.float64)
+        return np.where(part.valid[window], subject.band.calibrate(values) if subject.band else values, np.nan)
+
+    contenders, pictures = [], {}
+    for contender, after in compare(subject, chosen, settings.gate):
+        contenders.append(contender)
+        pictures[contender.method] = shown(after)
+        on_method(contender.method)
+    unit = "K" if subject.band and subject.band.channel.infrared else ""
+    files = {f"{name}.png": png for name, png in draw_comparison(shown(field), pictures, unit).items()}
+    files["metrics.csv"], store = _csv(contenders), open_store(out)
+    for name, content in files.items():
+        store.write(name, content)
+    return _tables(subject, contenders), [store.location(name) for name in files]
+
+
+def _granule_subject(
+    copy: Copy, sandbox: Sandbox, band: str | None, truth: NDArray[Any] | None, settings: Settings
+) -> tuple[Subject, dict[str, Any]]:
+    header = reading(lambda: sandbox.call(steps.identify, copy))
+    channels = {channel.name: channel for channel in header.channels}
+    if band is None or (channel := channels.get(band_name(band))) is None:
+        raise SettingsError(f"give --band, one of {', '.join(channels)}")
+    geometry = reading(lambda: sandbox.call(steps.survey, copy, (channel,)))
+    configured = {trial.method: trial.parameters for trial in settings.trials(header.name.platform, channel)[:1]}
+    return Subject.of(steps.kept_band(copy, channel), geometry, truth), configured
+
+
+def _read_plain(copy: Copy, band: str | None) -> NDArray[Any]:
+    """From an .npz: its only 2-D array, or the one that `band` names."""
+    try:
+        stored = _read_tiff(copy.path) if copy.file_name.lower().endswith((".tif", ".tiff")) else np.load(copy.path)
+        arrays = {"": stored} if isinstance(stored, np.ndarray) else dict(stored)
+    except Exception as error:  # The decoders report damage by many kinds of error.
+        raise BadGranule(f"{copy.file_name} is not a readable .npy, .npz or TIFF image: {error}") from None
+    images = {name: array for name, array in arrays.items() if array.ndim == 2} or arrays
+    if len(images) != 1 and (band is None or (band not in images and band_name(band) not in images)):
+        raise SettingsError(f"{copy.file_name} holds several images; give --band, one of {', '.join(images)}")
+    (name, *others) = images
+    return split_missing(images[name if not others else band if band in images else band_name(band or "")])[0]
+
+
+def _read_tiff(path: Path) -> NDArray[Any]:
+    try:
+        return np.squeeze(tifffile.imread(path))
+    except (ValueError, KeyError):  # Without an extra package, tifffile lacks codecs that Pillow has, such as LZW.
+        with Image.open(path) as image:
+            return np.asarray(image)
+
+
+def _tables(subject: Subject, contenders: Sequence[Contender]) -> list[Table]:
+    found, before = subject.analysis.detection, subject.psnr_db(subject.analysis.field)
+    title = (
+        f"Stripes of rms {found.amplitude:.3g}, period {figure(found.period, '.4g')}"
+        if found.striped
+        else "No stripes found"
+    )
+    title += f"; input ICV {figure(contenders[0].metrics.icv_before, '.0f')}" + (
+        f", PSNR {before:.2f} dB" if before else ""
+    )
+    header = ["Method", "Seconds", "Steps", *(name for name, _ in _SHOWN.values()), "PSNR dB", "Gate"]
+    rows = [
+        [
+            c.method, f"{c.seconds:.2f}", f"{c.iterations}{'' if c.converged else '!'}",
+            *(figure(getattr(c.metrics, name), form) for name, (_, form) in _SHOWN.items()),
+            figure(c.psnr_db), "-" if c.refusals is None else "refused" if c.refusals else "passed",
+        ]
+        for c in contenders
+    ]  # fmt: skip
+    kept = [index for index in range(len(header)) if any(row[index] != "-" for row in rows)]
+    refused = [(c.method, "; ".join(c.refusals)) for c in contenders if c.refusals]
+    table = Table(title, [header[index] for index in kept], [[row[index] for index in kept] for row in rows])
+    return [table, Table("Refused by the gate", ("Method", "Why"), refused)]
+
+
+def _csv(contenders: Sequence[Contender]) -> bytes:
+    """It holds method names and numbers only, and no text from the input."""
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(["method", "seconds", "iterations", "converged", *Metrics.model_fields, "psnr_db", "refusals"])
+    for c in contenders:
+        figures = c.metrics.model_dump().values()
+        writer.writerow(
+            [c.method, c.seconds, c.iterations, c.converged, *figures, c.psnr_db, "; ".join(c.refusals or ())]
+        )
+    return text.getvalue().encode()
