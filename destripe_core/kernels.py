@@ -14,6 +14,8 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -23,6 +25,8 @@ Value = TypeVar("Value")
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"}}
 # The kernels are bound by memory traffic, which more threads than this do not widen.
 _MOST_THREADS = 8
+# With fewer elements than this in any one array, waking other threads costs more than it saves.
+_LEAST_SHARED = 1_000_000
 _threads = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST_THREADS)
 
 
@@ -39,18 +43,14 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-def threads() -> int:
-    return _threads
-
-
-def use_threads(count: int) -> None:
-    global _threads
-    _threads = max(1, count)
+def fft_threads(values: NDArray[Any]) -> int:
+    return _threads if values.size >= _LEAST_SHARED else 1
 
 
 def in_parallel(function: Callable[..., None], size: int, *arguments: object) -> None:
     """Call `function(start, stop, *arguments)` on pieces that cover `range(size)`."""
-    pieces = max(1, min(_threads, size))
+    largest = max((argument.size for argument in arguments if isinstance(argument, np.ndarray)), default=0)
+    pieces = max(1, min(_threads, size)) if largest >= _LEAST_SHARED else 1
     edges = [size * piece // pieces for piece in range(pieces + 1)]
     others = [_pool(os.getpid()).submit(function, edges[i], edges[i + 1], *arguments) for i in range(1, pieces)]
     function(0, edges[1], *arguments)

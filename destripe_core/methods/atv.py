@@ -7,11 +7,11 @@ from dataclasses import replace
 from pydantic import Field
 
 from destripe_core.methods.base import Estimate, on_scan_lines
-from destripe_core.solvers.admm import Problem, Scale, Stopping, pair_weights, solve
+from destripe_core.solvers.admm import Binned, Problem, Scale, pair_weights, solve
 from destripe_core.solvers.scan_view import ScanView
 
 
-class Parameters(Stopping):
+class Parameters(Binned):
     lambda1: float | None = Field(
         None, gt=0, le=1e6, description="Higher keeps the stripes straighter. Unset: from the stripes' strength."
     )
@@ -23,8 +23,13 @@ def estimate(view: ScanView, parameters: Parameters) -> Estimate:
     lambda1, scale = parameters.lambda1 or 10 * parameters.lambda2 / view.contrast**0.5, view.scale(parameters.scale)
     along, across = lambda1 * scale, parameters.lambda2 * scale
     penalties = (70 * along / view.amplitude, across / (view.texture + view.amplitude), 1.0)
-    problem = Problem(view.values, along, pair_weights(view.valid, 0, across), view.valid, penalties, fidelity=1)
-    return replace(solve(problem, parameters), chosen={"lambda1": lambda1, "scale": scale * view.unit})
+    width = parameters.width(view.values.shape[1])
+    problem = Problem(
+        view.values, along, pair_weights(view.valid, 0, across), view.valid, penalties, fidelity=1, bin_columns=width
+    )
+    return replace(
+        solve(problem, parameters), chosen={"lambda1": lambda1, "scale": scale * view.unit, "bin_columns": width}
+    )
 
 
 METHOD = on_scan_lines(Parameters, estimate)

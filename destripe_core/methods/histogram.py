@@ -15,7 +15,7 @@ class Parameters(Model):
     quantiles: int | None = Field(
         None,
         ge=2,
-        le=4096,
+        le=256,
         description="Knots of the mapping; more follow the scene too. Unset: from the stripes' strength.",
     )
     reference: Reference = Field(

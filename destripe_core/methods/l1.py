@@ -12,7 +12,7 @@ from pydantic import Field
 
 from destripe_core.arrays import Floats
 from destripe_core.methods.base import Estimate, on_scan_lines
-from destripe_core.solvers.admm import Problem, Stopping, pair_weights, solve
+from destripe_core.solvers.admm import Binned, Problem, pair_weights, solve
 from destripe_core.solvers.boxes import box_mean, box_spread
 from destripe_core.solvers.holes import fill_across
 from destripe_core.solvers.scan_view import ScanView
@@ -20,7 +20,7 @@ from destripe_core.solvers.scan_view import ScanView
 _SMOOTHED_LINES = 5
 
 
-class Parameters(Stopping):
+class Parameters(Binned):
     lambda1: float | None = Field(
         None,
         ge=0,
@@ -49,11 +49,12 @@ def edge_weights(view: ScanView, parameters: Parameters) -> Floats:
 def estimate(view: ScanView, parameters: Parameters) -> Estimate:
     lambda2 = parameters.lambda2 or 0.1 * view.contrast**0.5
     lambda1 = 0.06 * lambda2 if parameters.lambda1 is None else parameters.lambda1
-    found = solve(sparse_problem(view, lambda1, lambda2, edge_weights(view, parameters)), parameters)
-    return replace(found, chosen={"lambda1": lambda1, "lambda2": lambda2})
+    width = parameters.width(view.values.shape[1])
+    found = solve(sparse_problem(view, lambda1, lambda2, edge_weights(view, parameters), width), parameters)
+    return replace(found, chosen={"lambda1": lambda1, "lambda2": lambda2, "bin_columns": width})
 
 
-def sparse_problem(view: ScanView, lambda1: float, lambda2: float, weights: Floats | float) -> Problem:
+def sparse_problem(view: ScanView, lambda1: float, lambda2: float, weights: Floats | float, width: int) -> Problem:
     # Each penalty is about the term's weight over the size of its argument.
     penalties = (
         200 / view.amplitude,
@@ -61,7 +62,7 @@ def sparse_problem(view: ScanView, lambda1: float, lambda2: float, weights: Floa
         max(lambda1, 1e-3 * lambda2) / view.amplitude / 2,
     )
     across = pair_weights(view.valid, 0, lambda2 * weights)
-    return Problem(view.values, 1.0, across, view.valid, penalties, sparsity=lambda1)
+    return Problem(view.values, 1.0, across, view.valid, penalties, sparsity=lambda1, bin_columns=width)
 
 
 METHOD = on_scan_lines(Parameters, estimate)

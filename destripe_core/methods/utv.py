@@ -14,11 +14,11 @@ from scipy import ndimage
 
 from destripe_core.methods.base import Estimate, on_scan_lines
 from destripe_core.methods.l1 import sparse_problem
-from destripe_core.solvers.admm import Stopping, solve
+from destripe_core.solvers.admm import Binned, solve
 from destripe_core.solvers.scan_view import ScanView
 
 
-class Parameters(Stopping):
+class Parameters(Binned):
     weight: float | None = Field(
         None, gt=0, le=1e3, description="λ: higher follows shorter stripes. Unset: from the stripes' strength."
     )
@@ -29,7 +29,8 @@ class Parameters(Stopping):
 
 def estimate(view: ScanView, parameters: Parameters) -> Estimate:
     weight = parameters.weight or 0.07 * view.contrast**0.5
-    found = solve(sparse_problem(view, 0.0, weight, 1.0), parameters)
+    width = parameters.width(view.values.shape[1])
+    found = solve(sparse_problem(view, 0.0, weight, 1.0, width), parameters)
     stripes = found.stripes
     if parameters.restore_lines:
         smooth, present = (
@@ -37,7 +38,7 @@ def estimate(view: ScanView, parameters: Parameters) -> Estimate:
             for part in (stripes * view.valid, view.valid)
         )
         stripes = (stripes - smooth / np.maximum(present, np.float32(1e-6))) * view.valid
-    return replace(found, stripes=stripes, chosen={"weight": weight})
+    return replace(found, stripes=stripes, chosen={"weight": weight, "bin_columns": width})
 
 
 METHOD = on_scan_lines(Parameters, estimate)

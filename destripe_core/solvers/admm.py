@@ -7,6 +7,9 @@ where x runs along the lines. With `smooth_along` the first term is |∇x (f −
 This is ADMM, which for these models is the same as split Bregman, with over-relaxation. Each of the three terms keeps
 one array: its argument before shrinking, from which both the split variable and the multiplier follow. The linear
 step is exact: a cosine transform along the lines, which reflects at the edges, and a tridiagonal solve across them.
+
+With `bin_columns` over 1 the same sum is minimised over layers that are level within each bin. Every pixel's step
+across still counts, and all the other work shrinks by that factor.
 """
 
 from __future__ import annotations
@@ -19,9 +22,10 @@ from pydantic import Field
 from scipy import fft
 
 from destripe_core.arrays import Doubles, Floats, Mask
-from destripe_core.kernels import in_parallel, inline, kernel, threads
+from destripe_core.kernels import fft_threads, in_parallel, inline, kernel
 from destripe_core.methods.base import Estimate
 from destripe_core.models import Model
+from destripe_core.solvers.blocks import spread_columns
 
 _RELAXATION = np.float32(1.7)
 # Fixed, so that the order of additions does not depend on the number of threads.
@@ -39,6 +43,18 @@ class Stopping(Model):
     tolerance: float = Field(0.015, gt=0, lt=1, description="Stop when a step changes the stripe layer by this share.")
 
 
+class Binned(Stopping):
+    bin_columns: int | None = Field(
+        None,
+        ge=1,
+        le=256,
+        description="The layer has one value for this many columns. Unset: 8, or fewer if it is narrow.",
+    )
+
+    def width(self, columns: int) -> int:
+        return self.bin_columns or min(8, max(1, columns // 32))
+
+
 @dataclass(frozen=True)
 class Problem:
     """`along[r, c]` weighs the step from column c to c + 1, and `across[r, c]` that from row r to r + 1.
@@ -54,6 +70,7 @@ class Problem:
     sparsity: float = 0.0
     fidelity: float = 0.0
     smooth_along: bool = False
+    bin_columns: int = 1
 
 
 def pair_weights(valid: Mask, axis: int, weight: float | Floats) -> Floats:
@@ -64,111 +81,145 @@ def pair_weights(valid: Mask, axis: int, weight: float | Floats) -> Floats:
 
 
 def solve(problem: Problem, stopping: Stopping) -> Estimate:
-    rows, columns = problem.image.shape
+    (rows, columns), width = problem.image.shape, problem.bin_columns
+    bins = -(-columns // width)
     # The padding has no weight in any term, so it leaves the minimum where it is.
-    shape = rows, fft.next_fast_len(columns, real=True)
-    image, along, across, presence = (np.zeros(shape, np.float32) for _ in range(4))
-    image[:, :columns], along[:, :columns] = problem.image, problem.along
-    across[:, :columns], presence[:, :columns] = problem.across, problem.presence
-    along[:, columns - 1 :] = across[-1] = 0
-    along *= np.float32(1 / problem.penalties[0])
-    across *= np.float32(1 / problem.penalties[1])
-    numbers = np.array([*problem.penalties, problem.sparsity, problem.fidelity, problem.smooth_along], np.float32)
-    pivots = _pivots(shape, *problem.penalties)
-    stripes, other, held_along, held_across, held_self = (np.zeros(shape, np.float32) for _ in range(5))
+    shape = rows, fft.next_fast_len(bins, real=True)
+    beta_along, beta_across, beta_self = problem.penalties
+    steps, across, held_across = (np.zeros((rows, width, shape[1]), np.float32) for _ in range(3))
+    along, slopes, presence, stripes, other, held_along, held_self = (np.zeros(shape, np.float32) for _ in range(7))
+    in_parallel(_deal, rows, problem.image, problem.across, np.float32(1 / beta_across), steps, across)
+    for phase in range(width):
+        part = problem.presence[:, phase::width]
+        presence[:, : part.shape[1]] += part
+    presence /= width
+    along[:, : bins - 1] = np.broadcast_to(problem.along, (rows, columns))[:, width - 1 :: width][:, : bins - 1]
+    if problem.smooth_along:
+        slopes[:, : bins - 1] = np.diff(problem.image, axis=1)
+    # A step between bins spans more of the line than one between pixels.
+    beta_along /= width
+    along /= beta_along
+    numbers = np.array(
+        [beta_along, beta_across, beta_self * width, problem.sparsity / beta_self, problem.fidelity / beta_self],
+        np.float32,
+    )
+    pivots = np.empty(shape, np.float32)
+    _factor(beta_along, beta_across * width, beta_self * width, pivots)
     strips = -(-rows // _STRIP_ROWS)
     handed_on, squares = np.zeros((strips, shape[1]), np.float32), np.zeros((strips, 2))
-    state = (image, along, across, presence, held_along, held_across, held_self, numbers, handed_on, squares)
+    terms = (slopes, along, held_along, steps, across, held_across, presence, held_self)
     for iteration in range(stopping.max_iterations + 1):
-        in_parallel(_shrink, strips, stripes, other, iteration == 0, *state)
+        in_parallel(_shrink, strips, stripes, other, iteration == 0, *terms, numbers, handed_on, squares)
         change, size = squares.sum(axis=0)
         converged = bool(iteration > 2 and change <= stopping.tolerance**2 * size)
         if converged or iteration == stopping.max_iterations:
             break
-        other[_STRIP_ROWS::_STRIP_ROWS] += handed_on[:-1]
-        modes = fft.dct(other, overwrite_x=True, workers=threads())
-        in_parallel(_substitute, -(-shape[1] // 64), modes, pivots, numbers[1])
-        stripes, other = fft.idct(modes, overwrite_x=True, workers=threads()), stripes
-    return Estimate(np.ascontiguousarray(stripes[:, :columns]), iteration, converged)
-
-
-def _pivots(shape: tuple[int, int], along: float, across: float, own: float) -> Floats:
-    """The reciprocal pivots of the tridiagonal system of each cosine mode."""
-    rows, columns = shape
-    diagonal = own + along * (2 - 2 * np.cos(np.pi * np.arange(columns) / columns))
-    pivots, previous = np.empty(shape, np.float32), np.zeros(columns)
-    for row in range(rows):
-        pivots[row] = previous = 1 / (diagonal + across * ((row > 0) + (row < rows - 1)) - across**2 * previous)
-    return pivots
+        other[_STRIP_ROWS::_STRIP_ROWS] += np.float32(beta_across) * handed_on[:-1]
+        modes = fft.dct(other, overwrite_x=True, workers=fft_threads(other))
+        _substitute(modes, pivots, np.float32(beta_across * width))
+        stripes, other = fft.idct(modes, overwrite_x=True, workers=fft_threads(other)), stripes
+    return Estimate(spread_columns(stripes[:, :bins], width, columns), iteration, converged)
 
 
 @kernel
-def _substitute(start: int, stop: int, modes: Floats, pivots: Floats, across: np.float32) -> None:
-    span = slice(64 * start, 64 * stop)
-    for row in range(len(modes)):
-        here, above, pivot = modes[row, span], modes[max(row - 1, 0), span], pivots[row, span]
-        coupling = across if row else np.float32(0)
+def _deal(
+    start: int, stop: int, image: Floats, weight: Floats, scale: np.float32, steps: Floats, limits: Floats
+) -> None:
+    """The steps across and their thresholds as [row, place in the bin, bin], so that loops over bins vectorise."""
+    width = steps.shape[1]
+    for row in range(start, min(stop, len(image) - 1)):
+        for phase in range(width):
+            here, below, weights = image[row, phase::width], image[row + 1, phase::width], weight[row, phase::width]
+            for at in range(len(here)):
+                steps[row, phase, at], limits[row, phase, at] = below[at] - here[at], scale * weights[at]
+
+
+@kernel
+def _factor(along: float, across: float, own: float, pivots: Floats) -> None:
+    """The reciprocal pivots of the tridiagonal system of each cosine mode."""
+    rows, columns = pivots.shape
+    diagonal, previous = own + along * (2 - 2 * np.cos(np.pi * np.arange(columns) / columns)), np.zeros(columns)
+    for row in range(rows):
+        coupling = across * (int(row > 0) + int(row < rows - 1))
+        for column in range(columns):
+            pivots[row, column] = previous[column] = 1 / (diagonal[column] + coupling - across**2 * previous[column])
+
+
+@kernel
+def _substitute(modes: Floats, pivots: Floats, across: np.float32) -> None:
+    modes[0] *= pivots[0]
+    for row in range(1, len(modes)):
+        here, above, pivot = modes[row], modes[row - 1], pivots[row]
         for column in range(len(here)):
-            here[column] = (here[column] + coupling * above[column]) * pivot[column]
+            here[column] = (here[column] + across * above[column]) * pivot[column]
     for row in range(len(modes) - 2, -1, -1):
-        here, below, pivot = modes[row, span], modes[row + 1, span], pivots[row, span]
+        here, below, pivot = modes[row], modes[row + 1], pivots[row]
         for column in range(len(here)):
             here[column] += across * pivot[column] * below[column]
 
 
 @inline
-def _step(held: np.float32, argument: np.float32, threshold: np.float32, fresh: bool) -> tuple[np.float32, np.float32]:
-    """The new held value of an absolute-value term, and its split variable less its multiplier."""
-    if fresh:
-        held = argument
-    else:
-        held += _RELAXATION * (argument - held + min(max(held, -threshold), threshold))
-    return held, held - np.float32(2) * min(max(held, -threshold), threshold)
+def _absolute_term(given: Floats, target: Floats, limit: Floats, held: Floats, fresh: bool, out: Floats) -> None:
+    """One row of Σ weight · |given − target|: update `held`, and add what the linear step should aim for to `out`."""
+    relaxation = np.float32(1) if fresh else _RELAXATION
+    for at in range(len(given)):
+        value, most = held[at], limit[at]
+        value += relaxation * (given[at] - target[at] - value + min(max(value, -most), most))
+        held[at] = value
+        out[at] += target[at] + value - np.float32(2) * min(max(value, -most), most)
+
+
+@inline
+def _own_term(
+    given: Floats, presence: Floats, sparsity: np.float32, fidelity: np.float32, held: Floats, out: Floats
+) -> None:
+    for at in range(len(given)):
+        value, most, scale = (
+            held[at],
+            presence[at] * sparsity,
+            np.float32(1) / (np.float32(1) + presence[at] * fidelity),
+        )
+        value += _RELAXATION * (given[at] - scale * (value - min(max(value, -most), most)))
+        held[at] = value
+        out[at] = np.float32(2) * scale * (value - min(max(value, -most), most)) - value
 
 
 @kernel
 def _shrink(
-    start: int, stop: int, stripes: Floats, other: Floats, fresh: bool, image: Floats, along: Floats, across: Floats,
-    presence: Floats, held_along: Floats, held_across: Floats, held_self: Floats, numbers: Floats, handed_on: Floats,
-    squares: Doubles,
+    start: int, stop: int, stripes: Floats, other: Floats, fresh: bool, slopes: Floats, along: Floats,
+    held_along: Floats, steps: Floats, across: Floats, held_across: Floats, presence: Floats, held_self: Floats,
+    numbers: Floats, handed_on: Floats, squares: Doubles,
 ) -> None:  # fmt: skip
     """Update all three terms, and replace the previous layer in `other` by the next right-hand side."""
     rows, columns = stripes.shape
-    beta_along, beta_across, beta_self, sparsity, fidelity, smooth = numbers
-    sideways, downward = np.zeros(columns + 1, np.float32), np.zeros(columns, np.float32)
+    beta_along, beta_across, beta_self, sparsity, fidelity = numbers
+    sideways, downward, given = (
+        np.zeros(columns + 1, np.float32),
+        np.zeros(columns, np.float32),
+        np.zeros(columns, np.float32),
+    )
     for strip in range(start, stop):
         from_above = handed_on[strip]
         from_above[:] = 0
         squares[strip] = 0
         for row in range(strip * _STRIP_ROWS, min(rows, (strip + 1) * _STRIP_ROWS)):
-            s, f, held, threshold = stripes[row], image[row], held_along[row], along[row]
-            for column in range(columns - 1):
-                target = smooth * (f[column + 1] - f[column])
-                held[column], pull = _step(held[column], s[column + 1] - s[column] - target, threshold[column], fresh)
-                sideways[column + 1] = beta_along * (pull + target)
-            below = min(row + 1, rows - 1)
-            s_below, f_below, held, threshold = stripes[below], image[below], held_across[row], across[row]
-            for column in range(columns):
-                target = f_below[column] - f[column]
-                held[column], pull = _step(held[column], s_below[column] - s[column] - target, threshold[column], fresh)
-                downward[column] = beta_across * (pull + target)
-            held, present, out = held_self[row], presence[row], other[row]
+            here, below, present, out = stripes[row], stripes[min(row + 1, rows - 1)], presence[row], other[row]
             change = size = np.float32(0)
-            for column in range(columns):
-                change += present[column] * (s[column] - out[column]) ** 2
-                size += present[column] * s[column] ** 2
-                limit, scale = (
-                    present[column] * sparsity / beta_self,
-                    beta_self / (beta_self + present[column] * fidelity),
-                )
-                value = held[column]
-                value += _RELAXATION * (s[column] - scale * (value - min(max(value, -limit), limit)))
-                held[column] = value
-                pull = np.float32(2) * scale * (value - min(max(value, -limit), limit)) - value
-                out[column] = (
-                    beta_self * pull + sideways[column] - sideways[column + 1] + from_above[column] - downward[column]
-                )
-            for column in range(columns):
-                from_above[column] = downward[column]
+            for at in range(columns):
+                change += present[at] * (here[at] - out[at]) * (here[at] - out[at])
+                size += present[at] * here[at] * here[at]
             squares[strip, 0] += change
             squares[strip, 1] += size
+            for at in range(columns - 1):
+                given[at], sideways[at + 1] = here[at + 1] - here[at], 0
+            _absolute_term(given[:-1], slopes[row], along[row], held_along[row], fresh, sideways[1:])
+            for at in range(columns):
+                given[at], downward[at] = below[at] - here[at], 0
+            for phase in range(steps.shape[1]):
+                _absolute_term(given, steps[row, phase], across[row, phase], held_across[row, phase], fresh, downward)
+            _own_term(here, present, sparsity, fidelity, held_self[row], out)
+            for at in range(columns):
+                out[at] = beta_self * out[at] + beta_along * (sideways[at] - sideways[at + 1])
+            for at in range(columns):
+                out[at] += beta_across * (from_above[at] - downward[at])
+                from_above[at] = downward[at]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from destripe_core.arrays import Floats, Mask
+from destripe_core.kernels import in_parallel, kernel
 from destripe_core.solvers.boxes import box_mean
 
 
@@ -31,8 +33,15 @@ def spread_columns(binned: Floats, width: int, columns: int) -> Floats:
     if width == 1:
         return binned
     position = np.clip((np.arange(columns) + 0.5) / width - 0.5, 0, binned.shape[1] - 1)
-    left = position.astype(np.intp)
-    out = np.take(np.diff(binned, axis=1, append=binned[:, -1:]), left, axis=1)
-    out *= (position - left).astype(np.float32)
-    out += np.take(binned, left, axis=1)
+    left, out = position.astype(np.uint32), np.empty((len(binned), columns), np.float32)
+    padded = np.pad(binned.astype(np.float32, copy=False), ((0, 0), (0, 1)), "edge")
+    in_parallel(_spread, len(out), padded, left, (position - left).astype(np.float32), out)
     return out
+
+
+@kernel
+def _spread(start: int, stop: int, binned: Floats, left: NDArray[np.uint32], share: Floats, out: Floats) -> None:
+    for row in range(start, stop):
+        knots, following, line = binned[row], binned[row, 1:], out[row]
+        for column in range(len(line)):
+            line[column] = knots[left[column]] + share[column] * (following[left[column]] - knots[left[column]])

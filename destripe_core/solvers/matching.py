@@ -66,15 +66,12 @@ def _quantiles(sample: Floats, shares: Doubles) -> Doubles:
 
 @kernel
 def _look_up(start: int, stop: int, values: Floats, knots: Doubles, shifts: Doubles, out: Floats) -> None:
-    last = knots.shape[1] - 1
+    """A piecewise linear function is a sum of ramps, and that form needs no search."""
     for line in range(start, stop):
-        knot, shift, at = knots[line], shifts[line], 0
-        for column in range(values.shape[1]):
-            value = values[line, column]
-            # Neighbours are alike, so the search starts where the last one ended.
-            while at < last - 1 and value > knot[at + 1]:
-                at += 1
-            while at > 0 and value < knot[at]:
-                at -= 1
-            share = min(max((value - knot[at]) / max(knot[at + 1] - knot[at], 1e-12), 0.0), 1.0)
-            out[line, column] = shift[at] + share * (shift[at + 1] - shift[at])
+        pixels, removed = values[line], out[line]
+        removed[:] = shifts[line, 0]
+        for at in range(knots.shape[1] - 1):
+            foot, rise = np.float32(knots[line, at]), np.float32(shifts[line, at + 1] - shifts[line, at])
+            scale = np.float32(1 / max(knots[line, at + 1] - knots[line, at], 1e-6))
+            for column in range(len(pixels)):
+                removed[column] += rise * min(max((pixels[column] - foot) * scale, np.float32(0)), np.float32(1))

@@ -36,7 +36,8 @@ def accuracy(work):
         },
     }
     np.save(work / "band.npy", cases["Disk C15"][1])
-    program = "import sys, numpy, destripe_core as d; d.destripe(numpy.load(sys.argv[1]), sys.argv[2], geometry=d.agri_geometry())"
+    program = "import sys, numpy, destripe_core as d; "
+    program += "d.destripe(numpy.load(sys.argv[1]), sys.argv[2], geometry=d.agri_geometry())"
 
     def row(method):
         runs = [
@@ -62,7 +63,8 @@ def _against_transcriptions(scene, image):
             (stripes, steps), plain = clocked(references.hmatv, image, *scaled, *(2 * weight for weight in weights))
         yield (
             f"{method}: {seconds:.2f} s, {result.iterations} steps, {gain_db(scene, image, result.image):.1f} dB; "
-            f"plain {plain:.1f} s, {steps} steps, {gain_db(scene, image, image - stripes):.1f} dB; {plain / seconds:.0f} times"
+            f"plain {plain:.1f} s, {steps} steps, {gain_db(scene, image, image - stripes):.1f} dB; "
+            f"{plain / seconds:.0f} times"
         )
 
 

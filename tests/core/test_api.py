@@ -49,6 +49,7 @@ def test_what_lies_under_a_mask_is_never_read(image, method):
 @every_method
 def test_the_number_of_threads_does_not_matter(image, method, monkeypatch):
     results = []
+    monkeypatch.setattr(kernels, "_LEAST_SHARED", 0)
     for count in (1, 2, 5):
         monkeypatch.setattr(kernels, "_threads", count)
         results.append(destripe(image, method, geometry=CURVED).stripes.tobytes())

@@ -59,8 +59,8 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     first = replace(analysis.ripple, mean=pattern.residual)
     drift = solver.solve([(first, _FIRST_PASS)], _FIRST_PASS_STEPS, parameters.tolerance)
 
-    layer = full_width(field, pattern.offset + drift, pattern.gain, level)
-    corrected = replace(field, values=np.subtract(field.values, layer, out=layer))
+    layer = full_width(field, pattern.offset + drift, pattern.gain, level, subtracted=True)
+    corrected = replace(field, values=layer)
     ripples = {stride: measure_ripple(corrected, stride=stride, destriped=True) for stride in _SECOND_PASS}
     observed = [(_with_drift(ripples[stride], drift), trust) for stride, trust in _SECOND_PASS.items()]
     drift = solver.solve(observed, parameters.max_iterations, parameters.tolerance)

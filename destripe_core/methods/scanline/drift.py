@@ -18,7 +18,7 @@ from scipy import fft
 from destripe_core.analysis.lines import LineMap
 from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.arrays import Doubles, Floats
-from destripe_core.kernels import in_parallel, kernel, threads
+from destripe_core.kernels import fft_threads, in_parallel, kernel
 
 
 class DriftSolver:
@@ -70,11 +70,13 @@ class DriftSolver:
         return self._to_rows(self._modes)
 
     def _to_rows(self, modes: Floats) -> Floats:
-        return self._lines.to_rows(fft.idctn(modes, norm="ortho", workers=threads())[: self._blocks])
+        return self._lines.to_rows(fft.idctn(modes, norm="ortho", workers=fft_threads(modes))[: self._blocks])
 
     def _to_modes(self, on_rows: Floats) -> Floats:
         on_lines = self._lines.to_lines(on_rows)
-        modes: Floats = fft.dctn(on_lines, s=self._modes.shape, norm="ortho", workers=threads(), overwrite_x=True)
+        modes: Floats = fft.dctn(
+            on_lines, s=self._modes.shape, norm="ortho", workers=fft_threads(on_lines), overwrite_x=True
+        )
         return modes
 
 

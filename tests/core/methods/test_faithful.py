@@ -94,6 +94,15 @@ def test_l1_reaches_the_linear_programmes_minimum(view, lambda1, lambda2):
     assert objective(l1.estimate(view, parameters).stripes) == pytest.approx(objective.linear_programme(), rel=0.01)
 
 
+def test_l1_in_bins_reaches_the_minimum_among_layers_that_are_level_in_them(view, monkeypatch):
+    monkeypatch.setattr("destripe_core.solvers.admm.spread_columns", lambda binned, *_: binned)
+    level = sparse.kron(sparse.eye(ROWS), np.eye(6)[np.arange(COLUMNS) // 4])
+    across = (ACROSS @ level, ACROSS @ view.values.ravel(), 0.3 * pairs(ACROSS, view))
+    objective = Objective((ALONG @ level, 0, 1), (level, 0, 0.02 * view.valid.ravel()), across)
+    found = l1.estimate(view, l1.Parameters(lambda1=0.02, lambda2=0.3, edge_weight=1, bin_columns=4, **TIGHT))
+    assert objective(found.stripes) == pytest.approx(objective.linear_programme(), rel=0.01)
+
+
 def test_utv_reaches_the_linear_programmes_minimum(view):
     objective = Objective((ALONG, 0, 1), (ACROSS, ACROSS @ view.values.ravel(), 0.2 * pairs(ACROSS, view)))
     found = utv.estimate(view, utv.Parameters(weight=0.2, restore_lines=0, **TIGHT))
