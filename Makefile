@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PINS := deploy/constraints.txt
 
-.PHONY: demo test test-system drill lint install pins clean
+.PHONY: demo test test-system drill bench lint install pins clean
 
 demo: install  ## Run the service on simulated granules
 	$(BIN)/agri-destripe demo
@@ -15,6 +15,9 @@ test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs
 
 drill: .venv/.with-test .venv/.with-system  ## 200 granules through kills, races, S3 errors and a Prefect restart
 	$(BIN)/python -m tests.system.drill
+
+bench: .venv/.with-test .venv/.with-bench  ## Every figure in the docs; about 40 minutes on two idle cores
+	for name in default gate methods service; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 lint: .venv/.with-test  ## All static checks
 	$(BIN)/ruff check .

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from destripe_core.agri.band import Band, digest
-from destripe_core.analysis.geometry_fit import fit_geometry
-from destripe_core.analysis.ripple import measure_ripple
-from destripe_core.arrays import Counts
+from destripe_core.analysis.ripple import Ripple
+from destripe_core.arrays import Counts, Field
 from destripe_core.detection import Analysis, analyse
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import find_method
@@ -30,12 +29,10 @@ class Diagnosis:
     analysis: Analysis | None = None
 
 
-def shared_geometry(bands: Iterable[Band], shape: tuple[int, int], nominal: ScanGeometry) -> ScanGeometry:
-    """One scan geometry for a granule, so that its strong bands lend theirs to the weak."""
-    return fit_geometry((measure_ripple(band.field()) for band in bands), shape, nominal)
-
-
-def diagnose(band: Band, geometry: ScanGeometry, recipe: Recipe) -> Diagnosis:
+def diagnose(
+    band: Band, geometry: ScanGeometry, recipe: Recipe, guide: Field | None = None, ripple: Ripple | None = None
+) -> Diagnosis:
+    """`ripple` is the band's, if it has been measured for the granule's geometry already."""
     channel, field = band.channel, band.field()
     record = BandRecord(band=channel.name, wavelength_um=channel.wavelength_um, outcome=BandOutcome.UNUSABLE, reason="")
     levels, rows = np.count_nonzero(band.population), np.count_nonzero(field.valid.any(axis=1))
@@ -43,7 +40,7 @@ def diagnose(band: Band, geometry: ScanGeometry, recipe: Recipe) -> Diagnosis:
         return Diagnosis(record.changed(reason="the band is constant" if levels else "the band has no valid pixels"))
     if rows < _FEWEST_ROWS or field.valid.shape[1] < _FEWEST_COLUMNS:
         return Diagnosis(record.changed(reason=f"{rows} rows of {field.valid.shape[1]} pixels are too few to judge"))
-    analysis = analyse(field, geometry, fitted=True)
+    analysis = analyse(field, geometry, fitted=True, guide=guide, ripple=ripple)
     if not analysis.ripple.weight.any():
         return Diagnosis(record.changed(reason="no three adjacent rows have data"))
     found = analysis.detection
@@ -51,9 +48,13 @@ def diagnose(band: Band, geometry: ScanGeometry, recipe: Recipe) -> Diagnosis:
     record = record.changed(outcome=BandOutcome.CLEAN, detection=found, amplitude_kelvin=kelvin)
     if not found.striped:
         return Diagnosis(record.changed(reason="no stripes found"))
-    if found.amplitude < recipe.detection.min_amplitude_counts:
+    if not found.bad_lines and found.amplitude < recipe.detection.min_amplitude_counts:
         return Diagnosis(record.changed(reason=f"stripes of {found.amplitude:.2f} counts are too weak to correct"))
-    kinds = [kind for kind, present in (("pattern", found.periodic), ("drift", found.drifting)) if present]
+    kinds = [
+        kind
+        for kind, present in (("pattern", found.periodic), ("drift", found.drifting), ("bad lines", found.bad_lines))
+        if present
+    ]
     return Diagnosis(record.changed(outcome=BandOutcome.STRIPED, reason=" and ".join(kinds)), analysis)
 
 
@@ -77,10 +78,15 @@ def attempt(band: Band, analysis: Analysis, trial: Trial, recipe: Recipe) -> tup
 
 
 def correct_band(
-    band: Band, geometry: ScanGeometry, trials: Sequence[Trial], recipe: Recipe
+    band: Band,
+    geometry: ScanGeometry,
+    trials: Sequence[Trial],
+    recipe: Recipe,
+    guide: Field | None = None,
+    ripple: Ripple | None = None,
 ) -> tuple[BandRecord, Counts | None]:
     """The band's record and its new counts, if any. For a refused band those are the first method's, to be held."""
-    diagnosis = diagnose(band, geometry, recipe)
+    diagnosis = diagnose(band, geometry, recipe, guide, ripple)
     if diagnosis.analysis is None:
         return diagnosis.record, None
     record, first = diagnosis.record.changed(original_sha256=digest(band.counts)), None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from destripe_core.analysis.bad_lines import BadLines, fit_bad_lines
 from destripe_core.analysis.geometry_fit import PEAK_RATIO, fit_geometry
 from destripe_core.analysis.lines import LineMap, block_scan_rows
 from destripe_core.analysis.pattern import Pattern, fit_pattern, standard_level
@@ -25,7 +26,10 @@ _DRIFT_UNITS = 0.35
 
 @dataclass(frozen=True)
 class Analysis:
-    """A field with all that detection measured on it, which the methods and the metrics build on."""
+    """A field with all that detection measured on it, which the methods and the metrics build on.
+
+    `guide` is a band of the same scene with few stripes left, for a method that can use one.
+    """
 
     field: Field
     geometry: ScanGeometry
@@ -35,14 +39,23 @@ class Analysis:
     level: Floats
     spectrum: Spectrum
     pattern: Pattern
+    bad_lines: BadLines
     drift: Persistence
     detection: Detection
+    guide: Field | None = None
 
 
-def analyse(field: Field, geometry: ScanGeometry, *, fitted: bool = False) -> Analysis:
-    """Run both checks. A `fitted` geometry, such as one shared by a granule's bands, is used as it is."""
+def analyse(
+    field: Field,
+    geometry: ScanGeometry,
+    *,
+    fitted: bool = False,
+    guide: Field | None = None,
+    ripple: Ripple | None = None,
+) -> Analysis:
+    """Run the checks. A `fitted` geometry, such as one shared by a granule's bands, is used as it is."""
     shape = field.values.shape
-    ripple = measure_ripple(field)
+    ripple = ripple or measure_ripple(field)
     if not fitted:
         geometry = fit_geometry([ripple], shape, geometry)
     scan_rows = block_scan_rows(geometry, shape)
@@ -52,7 +65,8 @@ def analyse(field: Field, geometry: ScanGeometry, *, fitted: bool = False) -> An
     level = standard_level(ripple, geometry.detectors, *field.level())
     pattern = fit_pattern(ripple, scan_rows, geometry, level) if periodic else Pattern.absent(ripple)
     lines = LineMap.of(scan_rows, geometry.line_spacing)
-    drift = measure_persistence(pattern.residual, ripple.weight, lines)
+    bad = fit_bad_lines(pattern.residual, ripple.weight, lines)
+    drift = measure_persistence(bad.residual, ripple.weight, lines)
     pattern_rms = field.unit * float(np.linalg.norm(pattern.amplitudes))
     drift_rms = field.unit * float(np.sqrt(drift.drift_spectrum(len(ripple.mean)).mean()))
     drifting = (
@@ -60,8 +74,10 @@ def analyse(field: Field, geometry: ScanGeometry, *, fitted: bool = False) -> An
         and drift.correlation >= _DRIFT_CORRELATION
         and drift_rms >= _DRIFT_UNITS * field.unit
     )
+    drift_rms = float(np.hypot(drift_rms, field.unit * bad.amplitude))
     detection = Detection(
-        striped=periodic or drifting,
+        striped=periodic or drifting or bad.count > 0,
+        bad_lines=bad.count,
         periodic=periodic,
         drifting=drifting,
         period=geometry.period if periodic else None,
@@ -76,7 +92,7 @@ def analyse(field: Field, geometry: ScanGeometry, *, fitted: bool = False) -> An
             for order, (amplitude, ratio) in enumerate(zip(pattern.amplitudes, ratios, strict=False), start=1)
         ),
     )
-    return Analysis(field, geometry, scan_rows, lines, ripple, level, spectrum, pattern, drift, detection)
+    return Analysis(field, geometry, scan_rows, lines, ripple, level, spectrum, pattern, bad, drift, detection, guide)
 
 
 def _peak_ratios(spectrum: Spectrum, period: float | None) -> list[float]:

@@ -58,9 +58,9 @@ def in_parallel(function: Callable[..., None], size: int, *arguments: object) ->
         other.result()
 
 
-def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+def parallel_map(function: Callable[[Item], Value], items: Iterable[Item], most: int = _MOST_THREADS) -> list[Value]:
     """`function` of each item, in order, for work that releases the interpreter lock."""
-    with ThreadPoolExecutor(_threads) as pool:
+    with ThreadPoolExecutor(min(_threads, most)) as pool:
         return list(pool.map(function, items))
 
 

@@ -23,9 +23,10 @@ class Detection(Model):
     """The verdict on an image and the evidence for it. Amplitudes are rms, in the image's units.
 
     Attributes:
-        striped: Either check found stripes.
+        striped: Any check found stripes.
         periodic: The spectrum has a peak: a pattern repeats with each sweep of the detectors.
         drifting: Apart from any pattern, single lines differ from their neighbours over long stretches.
+        bad_lines: How many single lines are far off. Their rms counts as drift.
         period: Rows in one repeat of the pattern; None without one.
         amplitude: Pattern and drift together.
         peak_ratio: The tallest harmonic over the local noise floor. 25 makes a peak.
@@ -36,6 +37,7 @@ class Detection(Model):
     striped: bool
     periodic: bool
     drifting: bool
+    bad_lines: int
     period: float | None
     amplitude: float
     pattern_amplitude: float
@@ -58,10 +60,12 @@ class Metrics(Model):
     enl_before: float | None = None
     enl_after: float | None = None
     bias_kelvin: float | None = None
+    expected_bias_kelvin: float | None = None
     bias_reflectance: float | None = None
     stripes_left: float | None = None
     scene_leak: float | None = None
     unevenness: float | None = None
+    doubt: float | None = None
 
 
 class Attempt(Model):

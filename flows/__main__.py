@@ -1,5 +1,21 @@
-"""`python -m flows` is the `agri-destripe` command."""
+"""The `agri-destripe` command, and `python -m flows`."""
 
-from flows.cli import main
+import gc
+import sys
 
-main()
+
+def main() -> None:
+    if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
+        from flows.granule.sandbox import warm_up
+
+        warm_up()  # The child's imports then run beside ours.
+    from flows.cli import app
+
+    try:
+        app()
+    finally:
+        gc.freeze()  # Spares the interpreter a last walk over every object.
+
+
+if __name__ == "__main__":
+    main()

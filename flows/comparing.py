@@ -18,13 +18,13 @@ from destripe_core.agri.instrument import band_name
 from destripe_core.arrays import Doubles, Field, split_missing
 from destripe_core.comparison import Contender, Subject, compare
 from destripe_core.figures.comparison import draw_comparison
-from destripe_core.figures.drawing import quietest_window
+from destripe_core.figures.framing import quietest_window
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import METHODS, parse_parameters
 from destripe_core.records import Metrics
 from flows.granule import steps
 from flows.granule.fetch import Copy, fetch
-from flows.granule.pipeline import reading
+from flows.granule.pipeline import reading, surveyed
 from flows.granule.sandbox import Sandbox
 from flows.granule.tools import fetched
 from flows.settings import Settings, SettingsError
@@ -37,7 +37,7 @@ _SHOWN = {
     "noise_reduction": ("NR", ".1f"), "relative_deviation_percent": ("MRD %", ".3f"), "image_distortion": ("ID", ".4f"),
     "improvement_factor_db": ("IF dB", ".1f"), "icv_after": ("ICV", ".0f"), "enl_after": ("ENL", ".3g"),
     "bias_kelvin": ("Bias K", "+.4f"), "stripes_left": ("Left", ".0%"), "scene_leak": ("Leak", ".2f"),
-    "unevenness": ("Uneven", ".2f"),
+    "unevenness": ("Uneven", ".2f"), "doubt": ("Doubt", ".2f"),
 }  # fmt: skip
 
 
@@ -91,7 +91,7 @@ def _granule_subject(
     channels = {channel.name: channel for channel in header.channels}
     if band is None or (channel := channels.get(band_name(band))) is None:
         raise SettingsError(f"give --band, one of {', '.join(channels)}")
-    geometry = reading(lambda: sandbox.call(steps.survey, copy, (channel,)))
+    geometry = surveyed(sandbox, copy, header, (channel,))
     configured = {trial.method: trial.parameters for trial in settings.trials(header.name.platform, channel)[:1]}
     return Subject.of(steps.kept_band(copy, channel), geometry, truth), configured
 

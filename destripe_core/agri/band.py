@@ -60,8 +60,11 @@ class Band:
         return self.histogram * self.usable_counts
 
     def field(self) -> Field:
-        valid = np.empty(self.counts.shape, bool)
-        in_parallel(_look_up, len(valid), self.counts, self.usable_counts, valid)
+        low, high = self.limits
+        if self.usable_counts[low : high + 1].all():
+            valid = (self.counts >= low) & (self.counts <= high)
+        else:
+            valid = self.usable_counts[self.counts]
         return Field.of(self.counts, valid)
 
     def calibrate(self, counts: Doubles) -> Doubles:
@@ -77,7 +80,10 @@ class Band:
     def without(self, stripes: Floats, unit: float) -> Counts:
         """The counts less `unit * stripes`, rounded. Unusable pixels stay as they are, and no other becomes one."""
         out = np.empty_like(self.counts)
-        in_parallel(_subtract, len(out), self.counts, stripes, np.float32(unit), self.usable_counts, *self.limits, out)
+        low, high = self.limits
+        in_parallel(_subtract, len(out), self.counts, stripes, np.float32(unit), np.float32(low), np.float32(high), out)
+        if not self.usable_counts[low : high + 1].all():
+            out = np.where(self.usable_counts[self.counts] & self.usable_counts[out], out, self.counts)
         return out
 
     def bias(self, corrected: Counts) -> float:
@@ -86,30 +92,35 @@ class Band:
         moved = (count_values(corrected) - self.histogram)[usable]
         return float((moved * self.table[usable].astype(np.float64)).sum() / self.population.sum())
 
+    def curvature_bias(self, amplitude: float) -> float:
+        """By how much removing stripes of this rms in counts must move the mean, because the table is curved."""
+        usable = np.flatnonzero(self.usable_counts)
+        table, inner = (
+            self.table[usable].astype(np.float64),
+            np.clip(usable, usable[0] + amplitude, usable[-1] - amplitude),
+        )
+        below, middle, above = (np.interp(inner + shift, usable, table) for shift in (-amplitude, 0, amplitude))
+        return float(np.average(middle - (below + above) / 2, weights=self.histogram[usable]))
+
 
 def digest(counts: NDArray[np.integer]) -> str:
     return hashlib.sha256(np.ascontiguousarray(counts, "<u2").data).hexdigest()
 
 
 def count_values(counts: Counts) -> NDArray[np.int64]:
-    parts = np.zeros((2, 2**16), np.int64)
+    parts = np.zeros((2, 4, 2**16), np.uint32)
     in_parallel(_count, len(parts), counts, parts)
-    return np.asarray(parts.sum(axis=0))
+    return np.asarray(parts.sum(axis=(0, 1), dtype=np.int64))
 
 
 @kernel
-def _count(start: int, stop: int, counts: Counts, parts: NDArray[np.int64]) -> None:
+def _count(start: int, stop: int, counts: Counts, parts: NDArray[np.uint32]) -> None:
     for part in range(start, stop):
         for row in range(part, len(counts), len(parts)):
-            for value in counts[row]:
-                parts[part, value] += 1
-
-
-@kernel
-def _look_up(start: int, stop: int, counts: Counts, usable: Mask, out: Mask) -> None:
-    for row in range(start, stop):
-        for column in range(counts.shape[1]):
-            out[row, column] = usable[counts[row, column]]
+            line = counts[row]
+            for column in range(len(line)):
+                # Runs of one count, as in space, would otherwise wait on a single counter.
+                parts[part, column & 3, line[column]] += 1
 
 
 @kernel
@@ -119,14 +130,13 @@ def _subtract(
     counts: Counts,
     stripes: Floats,
     unit: np.float32,
-    usable: Mask,
-    low: int,
-    high: int,
+    low: np.float32,
+    high: np.float32,
     out: Counts,
 ) -> None:
     for row in range(start, stop):
-        for column in range(counts.shape[1]):
-            old = counts[row, column]
-            exact = np.float32(old) - unit * stripes[row, column]
-            new = np.uint16(np.rint(min(max(exact, np.float32(low)), np.float32(high))))
-            out[row, column] = new if usable[old] and usable[new] else old
+        given, layer, line = counts[row], stripes[row], out[row]
+        for column in range(len(line)):
+            old = np.float32(given[column])
+            new = np.rint(min(max(old - unit * layer[column], low), high))
+            line[column] = np.int32(new if low <= old <= high else old)

@@ -42,35 +42,56 @@ class Codec:
         codes = [entry[0] for entry in filters]
         if codes not in ([h5py.h5z.FILTER_DEFLATE], [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]):
             return None
-        return cls(dataset.chunks, dataset.dtype, len(codes) == 2, filters[-1][2][0])
+        return cls(dataset.chunks, dataset.dtype, len(codes) == 2, _effort(filters[-1][2][0]))
 
     def decode(self, stored: bytes) -> NDArray[Any]:
         """Raises ValueError unless `stored` holds exactly one chunk. It never inflates more than that."""
         item, size = self.dtype.itemsize, self.shape[0] * self.shape[1]
+        raw: NDArray[np.uint8]
         try:
             raw = np.frombuffer(deflate.zlib_decompress(stored, size * item), np.uint8)
         except deflate.DeflateError as error:
             raise ValueError("a chunk does not decompress") from error
         if raw.size != size * item:
             raise ValueError("a chunk has the wrong size")
-        if self.shuffle and item > 1:
-            planes, raw = raw.reshape(item, size), np.empty((size, item), np.uint8)
-            for byte, plane in enumerate(planes):
-                raw[:, byte] = plane
+        if self.shuffle and item == 2:  # The usual case, in whole words: copying single bytes is several times slower.
+            planes = raw.reshape(2, *self.shape)
+            words = np.left_shift(planes[1 - self._big_endian], 8, dtype=np.uint16)
+            words |= planes[self._big_endian]
+            return np.asarray(words.view(self.dtype.newbyteorder("=")))
+        if self.shuffle:
+            raw = np.ascontiguousarray(raw.reshape(item, size).T)
         return raw.view(self.dtype).reshape(self.shape)
 
     def encode(self, values: NDArray[Any]) -> bytes:
         """`values` may be smaller than a chunk, at the dataset's edge."""
-        chunk = np.zeros(self.shape, self.dtype)
-        chunk[: values.shape[0], : values.shape[1]] = values
-        raw = chunk.reshape(-1, 1).view(np.uint8)
-        return bytes(deflate.zlib_compress(np.ascontiguousarray(raw.T) if self.shuffle else raw, self.level))
+        if values.shape != self.shape:
+            values = np.pad(values, [(0, whole - side) for whole, side in zip(self.shape, values.shape, strict=True)])
+        native = np.ascontiguousarray(values, self.dtype.newbyteorder("="))
+        raw: NDArray[np.uint8]
+        if self.shuffle and native.itemsize == 2:
+            raw = np.empty((2, *self.shape), np.uint8)
+            np.right_shift(native, 8, out=raw[1 - self._big_endian], casting="unsafe")
+            raw[self._big_endian] = native
+        else:
+            raw = native.astype(self.dtype, copy=False).reshape(-1, 1).view(np.uint8)
+            raw = np.ascontiguousarray(raw.T) if self.shuffle else raw
+        return bytes(deflate.zlib_compress(raw, self.level))
+
+    @property
+    def _big_endian(self) -> int:
+        return int(self.dtype.str.startswith(">"))
 
     def corners(self, shape: tuple[int, ...]) -> list[tuple[int, int]]:
         return list(product(range(0, shape[0], self.shape[0]), range(0, shape[1], self.shape[1])))
 
     def window(self, corner: tuple[int, int]) -> tuple[slice, slice]:
         return np.s_[corner[0] : corner[0] + self.shape[0], corner[1] : corner[1] + self.shape[1]]
+
+
+def _effort(level: int) -> int:
+    """On noisy counts libdeflate's fastest level comes within 2% of zlib's usual ones."""
+    return min(level, 1) if level <= 6 else level
 
 
 def read_array(dataset: h5py.Dataset) -> NDArray[Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -24,5 +25,8 @@ def blaming_the_file(what: str) -> Iterator[None]:
         yield
     except (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError) as error:
         if isinstance(error, OSError) and error.errno in _MACHINE_FAULTS:
+            raise
+        # The interpreter raises these too, as when it has run out of threads.
+        if isinstance(error, RuntimeError) and "h5py" not in traceback.extract_tb(error.__traceback__)[-1].filename:
             raise
         raise BadGranule(f"{what} is corrupt: {' '.join(str(error).split())[:200]}") from error

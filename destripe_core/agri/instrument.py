@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from destripe_core.geometry import ScanGeometry
@@ -42,8 +43,13 @@ class Channel:
         return self.wavelength_um > 3
 
     @property
+    def thermal(self) -> bool:
+        """Beyond the reach of reflected sunlight."""
+        return self.wavelength_um >= 5
+
+    @property
     def sees_fires(self) -> bool:
-        return 3 < self.wavelength_um < 5
+        return self.infrared and not self.thermal
 
 
 def channels_of(platform: str) -> dict[int, Channel]:
@@ -53,6 +59,13 @@ def channels_of(platform: str) -> dict[int, Channel]:
 def channels_at(platform: str, resolution: int) -> list[Channel]:
     """The channels that a file of this resolution can hold."""
     return [c for number, c in channels_of(platform).items() if number in _CHANNELS_AT.get(resolution, [number])]
+
+
+def guide_among(channels: Iterable[Channel]) -> Channel | None:
+    """The band that shows cloud best and stripes least: 12 µm, or else the other half of the split window."""
+    return max(
+        (channel for channel in channels if 10 < channel.wavelength_um < 12.5), key=lambda c: c.number, default=None
+    )
 
 
 def plain_platform(text: str) -> str:

@@ -46,10 +46,10 @@ def write_product(source: Path, target: Path, changes: Iterable[Change], record:
 
 
 def _store_correction(group: h5py.Group, change: Change) -> None:
-    correction = np.subtract(change.original, change.corrected, dtype=np.int32)
-    largest = max(-int(correction.min()), int(correction.max()))
-    # The margin keeps clear of netCDF's default fill values, which sit at the foot of each type.
-    dtype = next(kind for kind in ("i1", "<i2", "<i4") if largest < np.iinfo(np.dtype(kind)).max)
+    # Modulo 2 ** 16, like the sum that undoes it.
+    correction = (change.original - change.corrected).view(np.int16)
+    # The margin keeps clear of netCDF's default fill value for bytes, -127.
+    dtype = "i1" if max(-int(correction.min()), int(correction.max())) < 127 else "<i2"
     rows, columns = correction.shape
     dataset = group.create_dataset(
         change.channel.name, correction.shape, dtype, chunks=(min(rows, max(1, _CHUNK_PIXELS // columns)), columns),

@@ -20,6 +20,7 @@ _FEWEST_SWEEPS = 6
 _NOMINAL_TOLERANCE = 0.03
 # What each harmonic must earn, in amplitude over the floor. Otherwise twice the true period would fit as well.
 _HARMONIC_COST = 3.0
+_CLEARLY = 1.1
 _TILTS = np.linspace(-0.003, 0.003, 241)
 
 
@@ -30,16 +31,35 @@ class _Fit:
 
 
 def fit_geometry(ripples: Iterable[Ripple], shape: tuple[int, ...], nominal: ScanGeometry) -> ScanGeometry:
-    """The geometry that the bands' spectral peaks show, strong bands counting most; `nominal` if there are none."""
+    """The geometry that the bands' spectral peaks show, strong bands counting most."""
     candidates = [replace(nominal, tilt=0.0)] + [nominal.straightened()] * nominal.curved
     scan_rows = [block_scan_rows(candidate, shape) for candidate in candidates]
     spectra = [[measure_spectrum(ripple, rows, shape[1]) for rows in scan_rows] for ripple in ripples]
     fits = [_fit(bands, candidate) for candidate, *bands in zip(candidates, *spectra, strict=True) if bands]
     found = [fit for fit in fits if fit]
     if not found:
-        return nominal
+        return _follow_drift(candidates, spectra, nominal)
     # Near the equator both shapes fit alike, so the expected one has to be beaten clearly.
     return max(found, key=lambda fit: fit.strength * (1.05 if fit.geometry.curved else 1)).geometry
+
+
+def _follow_drift(
+    candidates: Sequence[ScanGeometry], spectra: Sequence[Sequence[Spectrum]], nominal: ScanGeometry
+) -> ScanGeometry:
+    """Without a peak the period stays nominal, but drift still shows where the lines run, if it clearly does."""
+    if not nominal.curved or not spectra:
+        return nominal
+    tilts, fits = np.append(nominal.tilt, _TILTS[60:-60:3]), []
+    for candidate, bands in zip(candidates, zip(*spectra, strict=True), strict=True):
+        high = np.flatnonzero((bands[0].frequency > 0.15) & (bands[0].frequency < 0.45))[::2]
+        turn = np.exp(-2j * np.pi * np.einsum("t,g,f->tgf", tilts, bands[0].columns, bands[0].frequency[high]))
+        strength = sum((np.abs((turn * band.amplitude[:, high]).sum(axis=1)) ** 2).sum(axis=1) for band in bands)
+        fits += [
+            _Fit(replace(candidate, tilt=round(float(tilt), 7)), value)
+            for tilt, value in zip(tilts, np.ravel(strength), strict=True)
+        ]
+    best = max(fits, key=lambda fit: fit.strength)
+    return best.geometry if best.strength > _CLEARLY * fits[0].strength else nominal
 
 
 def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:

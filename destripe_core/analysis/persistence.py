@@ -20,7 +20,7 @@ _POOLED_LINES = 4
 _CLIP = 6.0
 # The near correlation that cloud alone gives, and how fast it fades with the lag.
 _SCENE_CORRELATION, _SCENE_FADING = 0.04, 1.5
-_SLOPE = 1.4
+_SLOPE = 1.3
 _LONGEST_WAVE_BLOCKS = 190
 
 

@@ -18,6 +18,8 @@ BLOCK = 16
 WHITE_GAIN = 1.5
 # Added to each local variance, so that a few equal neighbours do not earn a pixel boundless trust.
 _VARIANCE_FLOOR = 0.3
+# A gain error can make true stripes several times stronger in one place, and so their energy this many times.
+_UNEVEN, _TILE_ROWS = 25.0, 16
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,15 @@ class Ripple:
     weight: Floats
     level: Floats
     stride: int
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Another band of the same scene. `slope`, on [row // tile_rows, column], turns its ripple into ours."""
+
+    field: Field
+    slope: Floats
+    tile_rows: int
 
 
 def block_width(columns: int) -> int:
@@ -45,61 +56,91 @@ def response(frequency: float | Doubles, stride: int = 1) -> Doubles:
     return np.asarray(1 - np.cos(2 * np.pi * frequency * stride))
 
 
-def measure_ripple(field: Field, *, stride: int = 1, destriped: bool = False) -> Ripple:
+def second_difference(values: Floats, stride: int) -> Floats:
+    """The ripple's filter on [block, row], with zeros beyond the ends. It is its own adjoint."""
+    out = values.copy()
+    out[:, stride:] -= 0.5 * values[:, :-stride]
+    out[:, :-stride] -= 0.5 * values[:, stride:]
+    return out
+
+
+def measure_ripple(field: Field, *, stride: int = 1, destriped: bool = False, guide: Guide | None = None) -> Ripple:
     """Each row less the mean of the rows `stride` above and below it.
 
     The variance is judged along the rows, which stripes hardly touch. In a `destriped` field it is judged from the
-    ripple itself, which also sees the edges that run along the rows.
+    ripple itself, which also sees the edges that run along the rows. What a `guide` predicts is taken out.
     """
     rows, columns = field.values.shape
-    mean, weight, level = (np.zeros((len(block_centres(columns)), rows), np.float32) for _ in range(3))
-    valid = field.valid.view(np.uint8)
-    in_parallel(_reduce, rows, field.values, valid, stride, destriped, block_width(columns), mean, weight, level)
+    sums = np.zeros((3, rows, len(block_centres(columns))), np.float32)
+    other, slope, tile = (guide.field, guide.slope, guide.tile_rows) if guide else (field, field.values, 0)
+    images = (field.values, field.valid.view(np.uint8), other.values, other.valid.view(np.uint8))
+    in_parallel(_reduce, rows, *images, slope, tile, stride, destriped, block_width(columns), sums)
+    weight, mean, level = np.ascontiguousarray(sums.transpose(0, 2, 1))
+    if not destriped:
+        weight *= _evenness(mean, weight)
     return Ripple(mean, weight, level, stride)
+
+
+def _evenness(mean: Floats, weight: Floats) -> Floats:
+    """Near 0 where the ripple is far stronger than along the rest of the same rows: cloud streets, and not stripes."""
+    starts = np.arange(0, mean.shape[1], _TILE_ROWS)
+    count = np.add.reduceat(weight > 0, starts, axis=1, dtype=np.float32)
+    energy = np.add.reduceat(mean * mean, starts, axis=1) / np.maximum(count, 1)
+    ordered, present = np.sort(np.where(count > 0, energy, np.inf), axis=0), np.count_nonzero(count, axis=0)
+    usual = ordered[np.minimum(present // 4, len(mean) - 1), np.arange(len(starts))]
+    factor = 1 / (1 + (energy / (_UNEVEN * usual + 1)).astype(np.float64) ** 2)
+    return np.repeat(np.maximum(factor, 1e-6).astype(np.float32), _TILE_ROWS, axis=1)[:, : mean.shape[1]]
 
 
 @kernel
 def _reduce(
-    start: int, stop: int, values: Floats, valid: Mask, stride: int, destriped: bool, width: int,
-    mean: Floats, weight: Floats, level: Floats,
+    start: int, stop: int, values: Floats, valid: Mask, guide: Floats, guided: Mask, slope: Floats, tile_rows: int,
+    stride: int, destriped: bool, width: int, out: Floats,
 ) -> None:  # fmt: skip
     rows, columns = values.shape
-    padded = mean.shape[0] * width
     # Three rows in turn of each quantity; the variance is taken over 3 × 5 pixels.
-    ripple, usable = np.zeros((3, padded), np.float32), np.zeros((3, padded), np.float32)
+    ripple, usable = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
     energy, present = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
     energies, presents = np.zeros(columns + 4, np.float32), np.zeros(columns + 4, np.float32)
-    trust, scene = np.zeros(padded, np.float32), np.zeros(padded, np.float32)
+    predicted, known = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
+    terms, halves = np.zeros((3, out.shape[2] * width), np.float32), np.zeros((2, out.shape[2] * width), np.float32)
+    trust, ripples, levels = terms[0], terms[1], terms[2]
     for row in range(start - 1, stop + 1):
         slot = (row + 3) % 3
+        here, has_here, squares, counted = ripple[slot], usable[slot], energy[slot], present[slot]
         if stride <= row < rows - stride:
-            _across(values, valid, row, stride, ripple[slot], usable[slot])
+            _across(values, valid, row, stride, here, has_here)
+            if tile_rows:
+                _across(guide, guided, row, stride, predicted, known)
+                factor = slope[row // tile_rows]
+                for column in range(columns):
+                    here[column] -= has_here[column] * factor[column] * predicted[column]
         else:
-            usable[slot] = 0
-            ripple[slot] = 0
+            here[:], has_here[:] = 0, 0
         if destriped:
             for column in range(columns):
-                energy[slot, column] = ripple[slot, column] * ripple[slot, column]
-                present[slot, column] = usable[slot, column]
+                squares[column], counted[column] = here[column] * here[column], has_here[column]
         elif 0 <= row < rows:
-            _along(values[row], valid[row], energy[slot], present[slot])
+            _along(values[row], valid[row], squares, counted)
         else:
-            energy[slot] = 0
-            present[slot] = 0
+            squares[:], counted[:] = 0, 0
         if row <= start:
             continue
-        slot = (row + 2) % 3
         _add_rows(energy, energies[2:])
         _add_rows(present, presents[2:])
+        here, has_here, scene = ripple[(row + 2) % 3], usable[(row + 2) % 3], values[row - 1]
         for column in range(columns):
             count = _five(presents, column)
             variance = _five(energies, column) + np.float32(_VARIANCE_FLOOR) * count + np.float32(1e-6)
-            trust[column] = usable[slot, column] * count / variance
-            scene[column] = values[row - 1, column]
-        if width == BLOCK:
-            _block_means(trust, ripple[slot], scene, BLOCK, row - 1, mean, weight, level)
-        else:
-            _block_means(trust, ripple[slot], scene, width, row - 1, mean, weight, level)
+            trust[column] = has_here[column] * count / variance
+        for column in range(columns):
+            ripples[column], levels[column] = trust[column] * here[column], trust[column] * scene[column]
+        for term in range(3):
+            _block_sums(terms[term], width, halves, out[term, row - 1])
+        for term in (1, 2):
+            total, weight = out[term, row - 1], out[0, row - 1]
+            for block in range(len(total)):
+                total[block] /= max(weight[block], np.float32(1e-30))
 
 
 @inline
@@ -133,15 +174,18 @@ def _five(line: Floats, first: int) -> np.float32:
 
 
 @inline
-def _block_means(
-    trust: Floats, ripple: Floats, scene: Floats, width: int, row: int, mean: Floats, weight: Floats, level: Floats
-) -> None:
-    for block in range(mean.shape[0]):
-        total = ripples = levels = np.float32(0)
-        for offset in range(width):
-            column = np.uint64(block * width + offset)
-            total += trust[column]
-            ripples += trust[column] * ripple[column]
-            levels += trust[column] * scene[column]
-        if total > 0:
-            weight[block, row], mean[block, row], level[block, row] = total, ripples / total, levels / total
+def _block_sums(line: Floats, width: int, halves: Floats, out: Floats) -> None:
+    if width == BLOCK:  # Adding neighbours in pairs, four times over, vectorises.
+        _pairs(line, halves[0], 8 * len(out))
+        _pairs(halves[0], halves[1], 4 * len(out))
+        _pairs(halves[1], halves[0], 2 * len(out))
+        _pairs(halves[0], out, len(out))
+    else:
+        for block in range(len(out)):
+            out[block] = line[block * width : (block + 1) * width].sum()
+
+
+@inline
+def _pairs(line: Floats, out: Floats, count: int) -> None:
+    for at in range(count):
+        out[at] = line[2 * at] + line[2 * at + 1]

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from scipy import fft, signal
 
 from destripe_core.arrays import Doubles
-from destripe_core.figures.drawing import as_png, show, value_range
+from destripe_core.figures.drawing import as_png, show
+from destripe_core.figures.framing import value_range
 
 _COLUMNS = 4
 

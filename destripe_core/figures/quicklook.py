@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
 
 from destripe_core.agri.band import Band
 from destripe_core.agri.granule import Granule
@@ -13,10 +11,11 @@ from destripe_core.analysis.lines import block_scan_rows
 from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.analysis.spectrum import measure_spectrum
 from destripe_core.arrays import Doubles
-from destripe_core.figures.drawing import as_png, quietest_window, show, value_range
+from destripe_core.figures.framing import quietest_window, value_range
+from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, ORANGE, REVERSED_GREYS, Sheet
 from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 
-_DETAIL_ROWS, _DETAIL_COLUMNS = 150, 200
+_DETAIL_ROWS, _DETAIL_COLUMNS = 128, 176
 _OVERVIEW_PIXELS = 400
 
 
@@ -33,47 +32,31 @@ def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
     def physical(counts: np.ndarray, where: tuple[slice, slice]) -> Doubles:
         return np.where(field.valid[where], band.calibrate(counts[where]), np.nan)
 
-    figure = Figure(figsize=(11, 6.2), dpi=100)
+    sheet = Sheet(1100, 640)
     verdict = f"{shown.outcome} by {shown.method}" if shown.outcome is BandOutcome.CORRECTED else shown.outcome
-    figure.suptitle(f"{product.header.name.label}, {shown.band} ({shown.wavelength_um} µm): {verdict}", y=0.975)
+    sheet.text(550, 22, f"{product.header.name.label}, {shown.band} ({shown.wavelength_um} µm): {verdict}", size=16)
     before, after = physical(change.original, detail), physical(change.corrected, detail)
-    colours = "gray_r" if band.channel.infrared else "gray"
-    low, high = value_range(before)
-    for left, title, image in ((0.02, "Before", before), (0.345, "After", after)):
-        show(
-            figure.add_axes((left, 0.48, 0.31, 0.4)),
-            image,
-            f"{title}, {low:.4g} to {high:.4g} {unit}",
-            colours,
-            low,
-            high,
-        )
+    greys, (low, high) = REVERSED_GREYS if band.channel.infrared else GREYS, value_range(before)
+    for left, title, image in ((11, "Before", before), (374, "After", after)):
+        sheet.image((left, 70, 352, 256), image, f"{title}, {low:.4g} to {high:.4g} {unit}", (low, high), greys)
     reach = value_range(np.abs(before - after))[1]
-    show(
-        figure.add_axes((0.67, 0.48, 0.31, 0.4)),
-        before - after,
-        f"Removed, ±{reach:.2g} {unit}",
-        "RdBu_r",
-        -reach,
-        reach,
-    )
+    sheet.image((737, 70, 352, 256), before - after, f"Removed, ±{reach:.2g} {unit}", (-reach, reach), DIVERGING)
 
     step = -(-max(field.values.shape) // _OVERVIEW_PIXELS)
-    whole, axes = physical(change.corrected, np.s_[::step, ::step]), figure.add_axes((0.02, 0.03, 0.31, 0.38))
-    show(axes, whole, "The whole band, and the detail above", colours, *value_range(whole))
-    corner = (detail[1].start / step - 0.5, detail[0].start / step - 0.5)
-    axes.add_patch(Rectangle(corner, before.shape[1] / step, before.shape[0] / step, fill=False, color="tab:orange"))
+    whole = physical(change.corrected, np.s_[::step, ::step])
+    left, top, scale = sheet.image(
+        (11, 368, 352, 260), whole, "The whole band, and the detail", value_range(whole), greys
+    )
+    x, y, height, width = (scale / step * n for n in (detail[1].start, detail[0].start, *before.shape))
+    sheet.frame(left + x, top + y, width, height, ORANGE)
 
-    axes = figure.add_axes((0.41, 0.085, 0.57, 0.325))
-    scan_rows = block_scan_rows(record.geometry, field.values.shape)
-    for (label, ripple), colour in zip(ripples.items(), ("tab:orange", "tab:blue"), strict=True):
+    scan_rows, curves = block_scan_rows(record.geometry, field.values.shape), {}
+    for (label, ripple), colour in zip(ripples.items(), (ORANGE, BLUE), strict=True):
         spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
-        decibels = 10 * np.log10(spectrum.power * field.unit**2 + 1e-12)
-        axes.plot(spectrum.frequency, decibels, colour, linewidth=0.7, label=label)
-    axes.set(xlabel="cycles a scan row", ylabel="dB counts²", xlim=(0, 0.6))
-    axes.set_title("Spectrum of the ripple across the scan lines", fontsize=10, y=1)
-    axes.legend(loc="upper left", frameon=False, ncols=2)
-    return as_png(figure)
+        curves[label] = 10 * np.log10(spectrum.power * field.unit**2 + 1e-12), colour
+    title = "Spectrum of the ripple across the scan lines, dB counts²"
+    sheet.curves((420, 368, 660, 222), spectrum.frequency, curves, title, "cycles a scan row")
+    return sheet.png()
 
 
 def _interest(band: BandRecord) -> tuple[bool, bool, float]:

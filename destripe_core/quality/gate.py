@@ -20,7 +20,14 @@ class Gate(Model):
         0.6, ge=0, description="Rms of the part of the correction that cannot be stripes, over the stripes' rms."
     )
     max_unevenness: float = Field(2.5, ge=0, description="Rms of the correction in busy areas over that in quiet ones.")
-    max_bias_kelvin: float = Field(0.05, ge=0, description="Change of an infrared band's mean brightness temperature.")
+    max_doubt: float = Field(
+        0.82,
+        ge=0,
+        description="Stripes left, scene leak and unevenness above 1, added: several near misses are a miss.",
+    )
+    max_bias_kelvin: float = Field(
+        0.03, ge=0, description="Change of a band's mean temperature, less what removing its stripes explains."
+    )
     max_bias_reflectance: float = Field(0.0005, ge=0, description="Change of a solar band's mean reflectance.")
     max_relative_deviation_percent: float = Field(5.0, ge=0, description="MRD: mean change in the sharpest windows.")
     min_image_distortion: float = Field(0.9, description="ID: 1 less the change of the spectrum along the rows.")
@@ -39,6 +46,8 @@ class Gate(Model):
             if bound not in ("min", "max") or name == inapplicable:
                 continue
             value = getattr(metrics, name)
+            if name == "bias_kelvin" and value is not None:
+                value = min(value, value - (metrics.expected_bias_kelvin or 0), key=abs)
             if value is None:
                 yield f"{name} could not be computed"
             elif not (value >= limit if bound == "min" else abs(value) <= limit):

@@ -38,6 +38,7 @@ def measure(analysis: Analysis, after: Field, calibrate: Calibrate = np.asarray,
     ripple = measure_ripple(after)
     rounding = (quantum / before.unit) ** 2 / 12
     leak, unevenness = leak_and_unevenness(analysis, after, rounding)
+    left = _stripes_left(analysis, ripple, rounding)
     return Metrics(
         noise_reduction=_noise_reduction(analysis, ripple),
         relative_deviation_percent=windows.relative_deviation_percent(*sharp),
@@ -47,16 +48,20 @@ def measure(analysis: Analysis, after: Field, calibrate: Calibrate = np.asarray,
         icv_after=icv_after,
         enl_before=icv_before and icv_before**2,
         enl_after=icv_after and icv_after**2,
-        stripes_left=_stripes_left(analysis, ripple, rounding),
+        stripes_left=left,
         scene_leak=leak,
         unevenness=unevenness,
+        doubt=None if left is None or leak is None or unevenness is None else left + leak + max(unevenness - 1, 0),
     )
 
 
 def measure_band(analysis: Analysis, band: Band, corrected: Counts) -> Metrics:
     """Judge the rounded counts that would be written."""
     metrics = measure(analysis, analysis.field.holding(corrected), band.calibrate, quantum=1)
-    return metrics.changed(**{"bias_kelvin" if band.channel.infrared else "bias_reflectance": band.bias(corrected)})
+    if not band.channel.infrared:
+        return metrics.changed(bias_reflectance=band.bias(corrected))
+    expected = band.curvature_bias(analysis.detection.amplitude)
+    return metrics.changed(bias_kelvin=band.bias(corrected), expected_bias_kelvin=expected)
 
 
 def _noise_reduction(analysis: Analysis, after: Ripple) -> float | None:

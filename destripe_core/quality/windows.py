@@ -57,10 +57,12 @@ class Windows:
 
     def cut(self, field: Field, calibrate: Calibrate) -> np.ma.MaskedArray:
         """Physical values, [window, row, column]."""
-        rows = self.corners[:, 0, None, None] + np.arange(self.height)[:, None]
-        columns = self.corners[:, 1, None, None] + np.arange(self.width)
-        values = calibrate(field.offset + field.unit * field.values[rows, columns].astype(np.float64))
-        valid = field.valid[rows, columns]
+        spans = [np.s_[row : row + self.height, column : column + self.width] for row, column in self.corners.tolist()]
+        pixels, valid = (
+            np.stack([field.values[span] for span in spans]),
+            np.stack([field.valid[span] for span in spans]),
+        )
+        values = calibrate(field.offset + field.unit * pixels.astype(np.float64))
         return np.ma.masked_array(np.where(valid, values, 0), ~valid)
 
 

@@ -33,7 +33,3 @@ def _about(
 
     Exit codes: 0 done, 1 failed after retries, 2 wrong usage or settings, 3 quarantined, 4 rejected.
     """
-
-
-def main() -> None:
-    app()

@@ -51,7 +51,7 @@ def watch(
                 say(", ".join(f"{statuses.count(s)} {s}" for s in Status if s in statuses) or "nothing new")
                 raise typer.Exit(Status.FAILED in statuses)
             with hints_from(watcher.inbox.store, settings.watch, watcher.hint):
-                warm_up(settings.retries.step_timeout_seconds)
+                warm_up()
                 structlog.get_logger().info("watching", inbox=watcher.inbox.store.location(), out=store.location())
                 for _ in watcher.forever():
                     pass

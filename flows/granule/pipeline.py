@@ -13,7 +13,7 @@ import structlog
 
 from destripe_core.agri.errors import BadGranule, NothingToDo
 from destripe_core.agri.header import Header
-from destripe_core.agri.instrument import Channel
+from destripe_core.agri.instrument import Channel, guide_among
 from destripe_core.agri.names import GranuleName
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import BandOutcome, BandRecord
@@ -22,7 +22,7 @@ from flows.granule.fetch import Copy, fetch
 from flows.granule.provenance import Origin
 from flows.granule.publication import Publisher, Standing
 from flows.granule.runner import Runner
-from flows.granule.sandbox import Crashed, Sandbox, borrowed_sandbox
+from flows.granule.sandbox import LANES, Crashed, Sandbox, borrowed_sandbox
 from flows.layout import PROVENANCE, QUICKLOOK, Place
 from flows.ledger import Ledger, delivery_of
 from flows.outcome import Outcome, Status
@@ -33,6 +33,7 @@ from flows.text import describe, label_of
 
 Value = TypeVar("Value")
 log = structlog.get_logger()
+_GOOD = (BandOutcome.CORRECTED, BandOutcome.CLEAN)
 
 
 def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
@@ -54,6 +55,11 @@ def reading(call: Callable[[], Value]) -> Value:
         return call()
     except Crashed as error:
         raise BadGranule(f"the file crashes the HDF5 library ({error})") from None
+
+
+def surveyed(sandbox: Sandbox, copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
+    reading(lambda: sandbox.call(steps.unpack, copy, channels))
+    return sandbox.call(steps.survey, copy, header, channels)
 
 
 class Job:
@@ -96,10 +102,8 @@ class Job:
         publisher = self.publisher(header.name, copy.source, copy.sha256, copy.is_current)
         if standing := run("look up", publisher.existing):
             return self.note_standing(standing)
-        geometry = run("survey", lambda: reading(lambda: call(steps.survey, copy, channels)))
-        for channel in channels:
-            band = run(channel.name, partial(self._correct, copy, header, channel, geometry))
-            self.note(bands=(*self.outcome.bands, band))
+        geometry = run("survey", lambda: surveyed(self.sandbox, copy, header, channels))
+        self.note(bands=self._correct_all(copy, header, channels, geometry))
         candidate = run("write", lambda: self._write(copy, header, geometry))
         file_name = copy.file_name if GranuleName.parse(copy.file_name) else str(header.name)
         if not candidate.record.refused:
@@ -144,9 +148,26 @@ class Job:
     def _beside(self, key: str) -> dict[str, str]:
         return {"provenance": self.store.location(key + PROVENANCE), "quicklook": self.store.location(key + QUICKLOOK)}
 
-    def _correct(self, copy: Copy, header: Header, channel: Channel, geometry: ScanGeometry) -> BandRecord:
-        band = self.sandbox.call(steps.correct, copy, header.name.platform, channel, geometry, self.settings)
-        say = log.info if band.outcome in (BandOutcome.CORRECTED, BandOutcome.CLEAN) else log.warning
+    def _correct_all(
+        self, copy: Copy, header: Header, channels: tuple[Channel, ...], geometry: ScanGeometry
+    ) -> tuple[BandRecord, ...]:
+        """The guide band goes first, beside those that it cannot help: the solar bands and those at 3.75 µm."""
+
+        def correct(chosen: list[Channel], guide: Channel | None) -> dict[Channel, BandRecord]:
+            named = {channel.name: partial(self._correct, copy, header, channel, geometry, guide) for channel in chosen}
+            return dict(zip(chosen, self.runner.run_together(named, LANES), strict=True))
+
+        lead = guide_among(channels)
+        led = [channel for channel in channels if lead and channel != lead and channel.thermal]
+        records = correct(sorted(set(channels) - set(led), key=lambda channel: -channel.number), None)
+        records |= correct(led, lead if lead and records[lead].outcome in _GOOD else None)
+        return tuple(records[channel] for channel in channels)
+
+    def _correct(
+        self, copy: Copy, header: Header, channel: Channel, geometry: ScanGeometry, guide: Channel | None
+    ) -> BandRecord:
+        band = self.sandbox.call(steps.correct, copy, header.name.platform, channel, geometry, self.settings, guide)
+        say = log.info if band.outcome in _GOOD else log.warning
         say(
             f"band {band.outcome}",
             band=band.band,

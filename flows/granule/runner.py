@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextvars
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import structlog
@@ -45,3 +48,15 @@ class Runner:
                 structlog.get_logger().warning("will retry", step=name, in_seconds=delay, error=describe(error))
                 time.sleep(delay)
         return step()
+
+    def run_together(self, steps: Mapping[str, Callable[[], Value]], width: int) -> list[Value]:
+        """The results in order. After a step has failed for good, no other is begun."""
+        pool = ThreadPoolExecutor(width)
+        try:
+            futures = [
+                pool.submit(contextvars.copy_context().run, partial(self.run, name, step))
+                for name, step in steps.items()
+            ]
+            return [future.result() for future in futures]
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -7,6 +7,7 @@ boundary. Children are kept for the next granule, since their imports cost more 
 from __future__ import annotations
 
 import atexit
+import gc
 import math
 import os
 import pickle
@@ -14,12 +15,16 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
+from queue import SimpleQueue
 from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
@@ -28,7 +33,18 @@ Value = TypeVar("Value")
 # A child is replaced after this many granules, so that no leak in a library can add up over a year.
 _MOST_USES = 100
 _LOWEST_PRIORITY = 19
+# Two bands at once keep two cores busy through the parts of each that run on one.
+LANES = 2
+# The kernels bring their own threads. glibc keeps what one band frees for the next, which spares the page faults.
+_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+    "MALLOC_ARENA_MAX": "1",
+}
 _CRASHES = {signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE}
+_early: set[object] = set()
+_loaded = threading.Event()
 _idle: dict[bool, list[Sandbox]] = {False: [], True: []}
 
 
@@ -36,58 +52,74 @@ class Crashed(RuntimeError):
     """Native code crashed the child."""
 
 
+class _Child:
+    """One process, and the connections to it that are not in use."""
+
+    def __init__(self, background: bool) -> None:
+        pairs = [socket.socketpair() for _ in range(LANES)]
+        theirs = [pair[1].fileno() for pair in pairs]
+        program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({theirs}, {background})"
+        # In a session of its own, a signal that asks the service to finish its work does not end that work.
+        self.process = subprocess.Popen(
+            [sys.executable, "-c", program], pass_fds=theirs, start_new_session=True,
+            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, env=_ENVIRONMENT | os.environ,
+        )  # fmt: skip
+        self.lanes: SimpleQueue[Connection] = SimpleQueue()
+        for ours, other in pairs:
+            other.close()
+            self.lanes.put(Connection(ours.detach()))
+
+    def end(self) -> int:
+        self.process.kill()
+        return self.process.wait()
+
+
 class Sandbox:
+    """Takes `LANES` calls at once. Ending one that hangs fails the other too, as a fault that may pass."""
+
     def __init__(self, background: bool) -> None:
         self.background = background
         self.time_limit = math.inf
         self.uses = 0
-        self._child: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._child: _Child | None = None
+        self._starting = threading.Lock()
 
     def call(self, function: Callable[Arguments, Value], *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         """The result of a module-level function, or its exception."""
-        process, connection = self.start()
+        child = self.start()
+        connection = child.lanes.get()
         try:
             connection.send((function, args, kwargs, self.time_limit))
             in_time = connection.poll(self.time_limit)
             value, error = connection.recv() if in_time else (None, None)
         except (EOFError, OSError):
-            code = process.wait()
-            self.stop()
+            code = child.end()
             cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
             raise (Crashed if -code in _CRASHES else ChildProcessError)(f"the worker process died: {cause}") from None
         except BaseException:
-            self.stop()
+            child.end()
             raise
-        if not in_time:
-            self.stop()
-            raise TimeoutError(f"stopped at the time limit of {self.time_limit:g} s")
+        else:
+            if not in_time:
+                child.end()
+                raise TimeoutError(f"stopped at the time limit of {self.time_limit:g} s")
+        finally:
+            child.lanes.put(connection)
         if error is not None:
+            # After one of these, a library may be left in any state.
             self.uses += _MOST_USES * isinstance(error, MemoryError | OSError | RuntimeError)
             raise error
         return value  # type: ignore[return-value]
 
-    def start(self) -> tuple[subprocess.Popen[bytes], Connection]:
-        if self._child and self._child[0].poll() is not None:
-            self.stop()
-        if self._child is None:
-            ours, theirs = socket.socketpair()
-            arguments = f"{theirs.fileno()}, {self.background}"
-            program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({arguments})"
-            with theirs:
-                # In a session of its own, a signal that asks the service to finish its work does not end that work.
-                process = subprocess.Popen(
-                    [sys.executable, "-c", program], pass_fds=[theirs.fileno()], start_new_session=True,
-                    stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-                )  # fmt: skip
-            self._child, self.uses = (process, Connection(ours.detach())), 0
-        return self._child
+    def start(self) -> _Child:
+        with self._starting:
+            if self._child is None or self._child.process.poll() is not None:
+                self._child, self.uses = _Child(self.background), 0
+            return self._child
 
     def stop(self) -> None:
         if self._child:
-            (process, connection), self._child = self._child, None
-            process.kill()
-            process.wait()
-            connection.close()
+            self._child.end()
 
 
 @contextmanager
@@ -114,35 +146,58 @@ def stop_idle() -> None:
             sandboxes.pop().stop()
 
 
-def warm_up(time_limit: float) -> None:
-    """Have a child ready, with its imports done, for the first granule."""
-    with borrowed_sandbox(time_limit) as sandbox, suppress(TimeoutError):
-        sandbox.call(_import, "destripe_core.correction", "destripe_core.figures.quicklook", "flows.granule.steps")
+def warm_up() -> None:
+    """Start a child now, so that its imports are under way before the first granule needs it."""
+    with borrowed_sandbox(math.inf) as sandbox:
+        sandbox.start()
 
 
-def _import(*modules: str) -> None:
-    for module in modules:
-        import_module(module)
-
-
-def serve(descriptor: int, background: bool) -> None:
+def serve(descriptors: list[int], background: bool) -> None:
     """The child's side. It ends when the parent does."""
     if background:
         os.nice(_LOWEST_PRIORITY)
         # Linux may share the processor between sessions first, and this process is alone in its session.
         with suppress(OSError):
             Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
+    # What reads a file comes first. The rest then loads while the first file is being decoded.
+    for module in ("flows.granule.steps", "destripe_core.agri.product"):
+        import_module(module)
+    deadlines: dict[int, float] = {}
+    for descriptor in descriptors:
+        threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()
+    try:
+        import_module("destripe_core.correction")
+    finally:
+        _loaded.set()
+    gc.freeze()
+    threading.Event().wait()
+
+
+def reads_only(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Mark a step that may run before the child has loaded all. Others wait: rival imports can deadlock."""
+    _early.add(function)
+    return function
+
+
+def _answer(descriptor: int, deadlines: dict[int, float]) -> None:
+    def expect_done_in(seconds: float) -> None:
+        """Should the parent be killed while a call hangs, the alarm ends it."""
+        deadlines[descriptor] = seconds and time.monotonic() + seconds
+        latest = max(deadlines.copy().values())
+        signal.alarm(math.ceil(max(latest - time.monotonic(), 0)) + 5 if latest else 0)
+
     connection = Connection(descriptor)
-    while True:
-        try:
+    try:
+        while True:
             function, args, kwargs, time_limit = connection.recv()
-            # Should the parent be killed while this call hangs, the alarm ends it.
-            signal.alarm(math.ceil(time_limit) + 5)
-            reply = _attempt(lambda: function(*args, **kwargs))  # noqa: B023
-            signal.alarm(0)
+            expect_done_in(time_limit)
+            if function not in _early:
+                _loaded.wait()
+            reply = _attempt(partial(function, *args, **kwargs))
+            expect_done_in(0)
             connection.send(reply)
-        except (EOFError, ConnectionError):
-            os._exit(0)
+    finally:
+        os._exit(1)
 
 
 def _attempt(call: Callable[[], object]) -> tuple[object, Exception | None]:

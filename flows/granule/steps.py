@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import hashlib
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,9 +24,12 @@ from destripe_core.geometry import ScanGeometry
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord, ProductRecord
 from flows.granule.fetch import Copy
+from flows.granule.sandbox import LANES, reads_only
 
 if TYPE_CHECKING:
     from destripe_core.agri.band import Band
+    from destripe_core.analysis.ripple import Ripple
+    from destripe_core.arrays import Field
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Candidate:
     quicklook: bytes
 
 
+@reads_only
 def identify(copy: Copy) -> Header:
     from destripe_core.agri.granule import open_granule
 
@@ -54,20 +60,30 @@ def selected_channels(header: Header, recipe: Recipe) -> tuple[Channel, ...]:
     raise NothingToDo("none of its bands is selected")
 
 
-def survey(copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
-    """Decode the whole file once, keep the selected bands for the later steps, and fit their common geometry."""
+@reads_only
+def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
+    """Decode the whole file once, and keep the selected bands for the later steps."""
     from destripe_core.agri.granule import open_granule
-    from destripe_core.correction import shared_geometry
-
-    def kept(band: Band) -> Band:
-        np.save(_array(copy, band.channel, "counts"), band.counts)
-        np.save(_array(copy, band.channel, "table"), band.table)
-        return band
 
     with open_granule(copy.path, copy.file_name) as granule:
         granule.check_others(channels)
-        bands = (kept(granule.band(channel)) for channel in channels)
-        return shared_geometry(bands, granule.header.shape, granule.header.geometry)
+        for channel in channels:
+            np.save(_array(copy, channel, "counts"), granule.counts(channel))
+            np.save(_array(copy, channel, "table"), granule.table(channel))
+
+
+def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
+    """Fit one scan geometry to all the bands, so that the strong lend theirs to the weak."""
+    from destripe_core.analysis.geometry_fit import fit_geometry
+    from destripe_core.analysis.ripple import measure_ripple
+    from destripe_core.kernels import parallel_map
+
+    def measured(channel: Channel) -> Ripple:
+        ripple = measure_ripple(kept_band(copy, channel).field())
+        np.save(_array(copy, channel, "ripple"), [ripple.mean, ripple.weight, ripple.level])
+        return ripple
+
+    return fit_geometry(parallel_map(measured, channels, most=LANES), header.shape, header.geometry)
 
 
 def diagnose(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
@@ -76,10 +92,18 @@ def diagnose(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recip
     return correction.diagnose(kept_band(copy, channel), geometry, recipe).record
 
 
-def correct(copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
+def correct(
+    copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe, guide: Channel | None
+) -> BandRecord:
+    """`guide` is a band that has been found clean, or has been corrected."""
+    from destripe_core.analysis.ripple import Ripple
     from destripe_core.correction import correct_band
 
-    record, counts = correct_band(kept_band(copy, channel), geometry, recipe.trials(platform, channel), recipe)
+    lead = _guide_field(copy, guide) if guide else None
+    ripple = Ripple(*_load(copy, channel, "ripple"), stride=1)  # type: ignore[misc]
+    record, counts = correct_band(
+        kept_band(copy, channel), geometry, recipe.trials(platform, channel), recipe, lead, ripple
+    )
     if counts is not None:
         np.save(_array(copy, channel, "corrected"), counts)
     return record
@@ -124,14 +148,18 @@ def release(held: Copy, reason: str) -> Candidate:
 def examine(path: Path, file_name: str) -> Candidate:
     """Read a product back as a user would, and draw its quicklook."""
     from destripe_core.agri.granule import open_granule
-    from destripe_core.agri.product import check_product
+    from destripe_core.agri.product import check_product, read_record
     from destripe_core.figures.quicklook import draw_quicklook
 
-    with path.open("rb") as stream:
-        sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
-    with open_granule(path, file_name) as product:
-        record = check_product(product)
-        return Candidate(path, sha256, path.stat().st_size, product.header, record, draw_quicklook(product, record))
+    def checksum() -> str:
+        check_product(product)
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+
+    with open_granule(path, file_name) as product, ThreadPoolExecutor(1) as pool:
+        record, checking = read_record(product), pool.submit(checksum)
+        quicklook = draw_quicklook(product, record)
+        return Candidate(path, checking.result(), path.stat().st_size, product.header, record, quicklook)
 
 
 def check(copy: Copy) -> ProductRecord:
@@ -149,11 +177,16 @@ def restore(copy: Copy) -> Path:
     return target
 
 
-def kept_band(copy: Copy, channel: Channel) -> Band:
-    """A band as `survey` left it."""
+@lru_cache(maxsize=1)
+def _guide_field(copy: Copy, guide: Channel) -> Field:
+    return kept_band(copy, guide, "corrected" if _array(copy, guide, "corrected").exists() else "counts").field()
+
+
+def kept_band(copy: Copy, channel: Channel, part: str = "counts") -> Band:
+    """A band as `unpack` left it."""
     from destripe_core.agri.band import Band
 
-    return Band(channel, _load(copy, channel, "counts"), _load(copy, channel, "table"))
+    return Band(channel, _load(copy, channel, part), _load(copy, channel, "table"))
 
 
 def _array(copy: Copy, channel: Channel, part: str) -> Path:

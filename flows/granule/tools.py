@@ -11,7 +11,7 @@ from destripe_core.geometry import ScanGeometry
 from destripe_core.records import BandRecord
 from flows.granule import steps
 from flows.granule.fetch import Copy, fetch
-from flows.granule.pipeline import reading
+from flows.granule.pipeline import reading, surveyed
 from flows.granule.provenance import Provenance
 from flows.granule.sandbox import Sandbox, borrowed_sandbox
 from flows.layout import PROVENANCE, QUICKLOOK
@@ -33,7 +33,7 @@ def inspect_granule(source: str, settings: Settings) -> tuple[Header, ScanGeomet
         header = reading(lambda: sandbox.call(steps.identify, copy))
         channels = tuple(c for c in header.channels if c.infrared or settings.selects(header.name.platform, c))
         channels = channels or header.channels
-        geometry = reading(lambda: sandbox.call(steps.survey, copy, channels))
+        geometry = surveyed(sandbox, copy, header, channels)
         return (
             header,
             geometry,

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import pydantic
-import pydantic_settings
 from dotenv.parser import parse_stream
 
 from destripe_core.agri.instrument import band_name, platform_name
@@ -30,14 +29,6 @@ _SPELLINGS: dict[str, Callable[[str], str]] = {"bands": band_name, "platforms": 
 
 class SettingsError(Exception):
     """Wrong usage or settings, found before any work starts. The message is one line."""
-
-
-class _Variables(pydantic_settings.BaseSettings, Settings):
-    """Tells pydantic-settings how variables map to the settings. It is never instantiated."""
-
-    model_config = pydantic_settings.SettingsConfigDict(
-        env_prefix=PREFIX, env_nested_delimiter="__", enable_decoding=False
-    )
 
 
 def load_settings(config: Path | None = None, **flags: object) -> Settings:
@@ -106,9 +97,11 @@ def _from_variables(variables: Mapping[str, str]) -> dict[str, Any]:
             raise SettingsError(unknown("variable", f"{PREFIX}{key}".upper(), known) + " (levels are joined by __)")
         if nested and not isinstance(Settings.model_fields[key].default, dict | pydantic.BaseModel):
             raise SettingsError(f"{name.upper()}: the setting {key} has no parts")
-    source = pydantic_settings.EnvSettingsSource(_Variables)
-    source.env_vars = ours
-    return source()
+    if not ours:
+        return {}
+    from flows.settings.variables import nest
+
+    return nest(ours, PREFIX)
 
 
 def _respell(table: Any, spelling: Callable[[str], str] = str.lower) -> Any:

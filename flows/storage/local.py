@@ -11,8 +11,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
 
-import structlog
-
 from flows.scratch import locked, scratch_folder
 from flows.storage.base import ABSENT, Conflict, Entry, Store, checked_key
 
@@ -53,6 +51,8 @@ class LocalStore(Store):
             except PermissionError:
                 if len(seen) <= 1 and not pending:
                     raise
+                import structlog  # Not at the top: the sandbox imports this module, and should start quickly.
+
                 structlog.get_logger().warning("folder cannot be read", folder=self.location(folder))
                 continue
             for child in children:

@@ -20,9 +20,7 @@ def real_disk():
 
 
 def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    function(*arguments, **options)
-    return time.perf_counter() - start
+    return clocked(function, *arguments, **options)[1]
 
 
 def main(*benchmarks):
@@ -53,3 +51,8 @@ def peak_megabytes(*command):
         time.sleep(0.003)
     assert process.returncode == 0
     return most / 1e6
+
+
+def clocked(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start

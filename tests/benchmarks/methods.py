@@ -1,7 +1,6 @@
 """The papers' methods: their accuracy, their speed beside plain transcriptions, and their memory."""
 
 import sys
-import time
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from destripe_core.methods import METHODS
 from destripe_core.simulation.stripes import StripeModel
 from destripe_core.solvers.holes import fill_along
 from tests import references
-from tests.benchmarks.common import main, peak_megabytes, table
+from tests.benchmarks.common import clocked, main, peak_megabytes, table
 from tests.benchmarks.scenes import TRUE_DISK, abi_scene, disk_scene, striped, usual_stripes
 from tests.support import gain_db
 
@@ -19,11 +18,6 @@ STRAIGHT, STRONG = ScanGeometry(period=4), StripeModel(pattern=6, gain=2, drift=
 
 def crop():
     return abi_scene()[300:812, 600:1624]
-
-
-def clocked(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
 
 
 def accuracy(work):

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from destripe_core.agri.instrument import channels_of
-from destripe_core.correction import correct_band, diagnose, shared_geometry
+from destripe_core.analysis.geometry_fit import fit_geometry
+from destripe_core.analysis.ripple import measure_ripple
+from destripe_core.correction import correct_band, diagnose
 from destripe_core.recipe import Recipe
 from destripe_core.simulation.stripes import StripeModel
 from tests.support import SMALL, gain_db
@@ -47,9 +49,12 @@ def test_the_amplitude_in_kelvin_is_that_of_the_stripes():
 
 def test_a_strong_band_lends_its_geometry_to_one_without_a_peak():
     simulation = replace(SMALL, bands=(9, 15), stripes={9: StripeModel(drift=3)})
-    bands, nominal = [band for band, _ in simulation.render()], replace(simulation.geometry, period=3.9, tilt=0)
-    assert shared_geometry(bands[:1], (256, 512), nominal) == nominal
-    assert shared_geometry(bands, (256, 512), nominal).period == pytest.approx(simulation.geometry.period, abs=0.005)
+    bands, nominal = (
+        [measure_ripple(band.field()) for band, _ in simulation.render()],
+        replace(simulation.geometry, period=3.9, tilt=0),
+    )
+    assert fit_geometry(bands[:1], (256, 512), nominal).period == nominal.period
+    assert fit_geometry(bands, (256, 512), nominal).period == pytest.approx(simulation.geometry.period, abs=0.005)
 
 
 def test_the_narrowest_choice_wins():
@@ -65,3 +70,11 @@ def test_the_narrowest_choice_wins():
     assert trials("FY4B", 2) == trials("FY4B", 10) == []
     assert trials("FY4B", 3)[0].strength == trials("FY4B", 9)[0].strength == 2
     assert [(trials(p, 11)[0].strength, trials(p, 11)[0].tolerance) for p in ("FY4A", "FY4B")] == [(2, 0.5), (3, 0.5)]
+
+
+def test_the_bias_that_a_curved_table_explains_is_not_held_against_a_correction():
+    band, truth, record, _ = corrected(replace(ONE_BAND, stripes={9: StripeModel(pattern=40)}))
+    true_bias = band.table[truth].mean(dtype=float) - band.table[band.counts].mean(dtype=float)
+    assert true_bias > Recipe().gate.max_bias_kelvin
+    assert (record.outcome, record.metrics.expected_bias_kelvin) == ("corrected", pytest.approx(true_bias, rel=0.25))
+    assert Recipe().gate.refusals(record.metrics.changed(bias_kelvin=-true_bias))

@@ -38,10 +38,10 @@ def test_straight_stripes_overrule_a_curved_geometry():
     assert (fitted.curved, fitted.period) == (False, 4)
 
 
-def test_drift_is_found_without_a_peak_and_keeps_the_nominal_geometry():
+def test_drift_is_found_without_a_peak_and_keeps_the_nominal_period():
     result = destripe(striped(CURVED, drift=3), geometry=NOMINAL)
     assert (result.detection.drifting, result.detection.periodic) == (True, False)
-    assert result.geometry == NOMINAL
+    assert (result.geometry.period, result.geometry.curved) == (NOMINAL.period, True)
 
 
 @pytest.mark.parametrize("model", [{"pattern": 5}, {"drift": 5}, {"pattern": 4, "drift": 3}])

@@ -35,7 +35,7 @@ def of_run(api, kind, outcome):
 
 def test_a_band_that_fails_once_is_retried_as_its_own_task(api, calls, granule, out):
     code, (outcome,) = process(granule, "--out", out)
-    assert (code, calls) == (0, ["identify", "survey", "C08", "C09", "C09", "C14", "write"])
+    assert (code, sorted(calls)) == (0, ["C08", "C09", "C09", "C14", "identify", "survey", "unpack", "write"])
     run = api.get(f"/flow_runs/{outcome['flow_run']}").json()
     assert (run["name"], run["state_name"]) == ("FY4B REGC 2025-01-15 06:00:00 4000 m", "Published")
     assert json.loads(Path(outcome["provenance"]).read_text())["properties"]["destripe:flow_run"] == run["id"]
@@ -68,7 +68,7 @@ def test_a_bad_file_and_a_refusal_are_not_retried(api, calls, granule, out, monk
     _, (held,) = process(granule, "--out", out)
     granule.write_bytes(b"")
     _, (bad,) = process(granule, "--out", out)
-    assert calls == ["identify", "survey", "C08", "C14", "write", "identify"]
+    assert sorted(calls) == ["C08", "C14", "identify", "identify", "survey", "unpack", "write"]
     states = [api.get(f"/flow_runs/{outcome['flow_run']}").json()["state"] for outcome in (held, bad)]
     assert [(state["name"], state["message"]) for state in states] == [
         ("Quarantined", held["reason"]),
@@ -82,6 +82,8 @@ def test_each_log_line_appears_once_on_the_console_and_once_in_the_run(api, gran
         [*COMMAND, "process", granule, "--out", out, "--json"], capture_output=True, text=True, check=True
     )
     console = [json.loads(line) for line in run.stderr.splitlines()]
-    assert [line["event"] for line in console] == ["band clean", "band corrected", "band corrected", "published"]
+    assert sorted(line["event"] for line in console) == ["band clean", "band corrected", "band corrected", "published"]
     logged = of_run(api, "logs", json.loads(run.stdout))
-    assert [json.loads(line["message"]) for line in logged if line["message"].startswith("{")] == console
+    assert sorted(line["message"] for line in logged if line["message"].startswith("{")) == sorted(
+        run.stderr.splitlines()
+    )

@@ -29,11 +29,13 @@ def test_a_band_that_hangs_is_tried_again_in_a_new_process(granule, out, monkeyp
     real, hung = Sandbox.call, []
 
     def call(self, function, *arguments):
-        self.time_limit = 120
-        if function is steps.correct and arguments[2].name == "C14" and not hung:
+        if function is steps.correct and arguments[2].name == "C09" and not hung:
             hung.append(real(self, os.getpid))
-            self.time_limit = 0.2
-            real(self, time.sleep, 3600)
+            limit, self.time_limit = self.time_limit, 0.2
+            try:
+                real(self, time.sleep, 3600)
+            finally:
+                self.time_limit = limit
         return real(self, function, *arguments)
 
     monkeypatch.setattr(Sandbox, "call", call)
@@ -45,7 +47,7 @@ def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_pat
     real, sources = Sandbox.call, [deliver(tmp_path / "in", slot) for slot in (0, 1)]
 
     def call(self, function, *arguments):
-        if function is steps.survey and arguments[0].source == sources[0]:
+        if function is steps.unpack and arguments[0].source == sources[0]:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, signal.SIGSEGV)
         return real(self, function, *arguments)
@@ -83,7 +85,8 @@ def test_a_full_disk_fails_clearly_and_succeeds_once_there_is_room(granule, out,
     """A limit on file size makes real writes fail, as a full disk would, and needs no privileges."""
     monkeypatch.setenv("AGRI_DESTRIPE_RETRIES__COUNT", "0")
     limit = granule.stat().st_size + room
-    program = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit})); import flows.__main__"
+    program = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
+    program += "; from flows.__main__ import main; main()"
     run = subprocess.run(
         [sys.executable, "-c", program, "process", granule, "--out", out], capture_output=True, text=True
     )

@@ -127,10 +127,10 @@ def test_the_provenance_is_a_valid_stac_item_that_repeats_the_record(granule, ou
 
 def test_without_an_api_prefect_is_never_imported_and_logs_can_be_json(granule, out, monkeypatch):
     monkeypatch.setenv("AGRI_DESTRIPE_LOGS__FORMAT", "json")
-    program = "import sys; sys.modules['prefect'] = None; from flows.cli import main; main()"
+    program = "import sys; sys.modules['prefect'] = None; from flows.__main__ import main; main()"
     run = subprocess.run(
         [sys.executable, "-c", program, "process", granule, "--out", out], capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
     events = [json.loads(line)["event"] for line in run.stderr.splitlines()]
-    assert events == ["band clean", "band corrected", "band corrected", "published"]
+    assert sorted(events) == ["band clean", "band corrected", "band corrected", "published"]

@@ -13,6 +13,13 @@ def line_ripple(counts):
     return np.median(np.abs(np.diff(means, 2, axis=0)))
 
 
+def persistent_ripple(image):
+    """The rms of the ripple that two neighbouring runs of 32 columns share, with outliers clipped."""
+    ripple = np.diff(image[800:2000, 600:2136].reshape(1200, -1, 32).mean(axis=2), 2, axis=0)
+    ripple = np.clip(ripple, *np.quantile(ripple, [0.02, 0.98]))
+    return np.sqrt(abs(np.mean(ripple[:, 2:] * ripple[:, :-2])))
+
+
 def test_the_real_disk_is_published_with_its_stripes_removed(real_disk, out):
     code, (outcome,) = process(real_disk, "--out", out)
     assert code == 0
@@ -28,7 +35,9 @@ def test_the_real_disk_is_published_with_its_stripes_removed(real_disk, out):
 
     scenes = [Scene([str(path)], reader="agri_fy4b_l1") for path in (real_disk, outcome["product"])]
     for scene in scenes:
-        scene.load(["C15"])
+        scene.load(["C13", "C14", "C15"])
+    split = [persistent_ripple((scene["C13"] - scene["C14"]).values) for scene in scenes]
+    assert split[1] < 0.6 * split[0], "the split-window difference is less striped"
     change = (scenes[1]["C15"] - scenes[0]["C15"]).values
     assert abs(np.nanmean(change, dtype=float)) < 0.005
     assert 0.2 < np.nanstd(change) < 0.5

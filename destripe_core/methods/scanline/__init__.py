@@ -1,8 +1,8 @@
 """The default method: a statistical fit of the detector pattern and of each scan line's drift.
 
 It runs on block means of the ripple, twice. The first pass trusts pixels that are quiet along the row. The second
-judges them from the image as the first corrected it, so edges that run along the rows lose their weight too. Only the
-stripe layer is interpolated; the scene is never resampled or smoothed.
+judges them from the image as the first corrected it, so edges that run along the rows lose their weight too, and it
+takes out what a guide band shows to be cloud. Only the stripe layer is interpolated; the scene is never resampled.
 """
 
 from __future__ import annotations
@@ -11,19 +11,23 @@ from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
+from scipy import ndimage
 
-from destripe_core.analysis.ripple import Ripple, measure_ripple
+from destripe_core.analysis.ripple import measure_ripple, second_difference
 from destripe_core.arrays import Floats
 from destripe_core.detection import Analysis
 from destripe_core.methods.base import Estimate, Method
-from destripe_core.methods.scanline.drift import DriftSolver, second_difference
+from destripe_core.methods.scanline.drift import DriftSolver
+from destripe_core.methods.scanline.guide import fit_guide
 from destripe_core.methods.scanline.layer import Levels, full_width
 from destripe_core.models import Model
 
 # The precision of a block mean for each unit of pixel weight, by the stride of its second difference.
 _FIRST_PASS = 0.25
-_SECOND_PASS = {1: 0.35, 2: 0.12}
-_FIRST_PASS_STEPS = 6
+_SECOND_PASS = {1: 0.45, 3: 0.12}
+_FIRST_PASS_STEPS = 3
+_OUTLIER = 4.0  # Times the usual ripple.
+_IMPLAUSIBLE, _PATCH = 3.5, (3, 17)  # Times the usual rms, over so many blocks and rows.
 # Standard errors of drift from which it is worth fitting in a band that is being corrected anyway.
 _DRIFT_SIGNIFICANCE = 2.5
 
@@ -40,9 +44,10 @@ class Parameters(Model):
         ge=0,
         description="How far the gain is extrapolated, in standard deviations of the levels that it was fitted on.",
     )
+    use_guide: bool = Field(True, description="In a granule, let its 12 or 10.8 µm band tell cloud from stripe.")
     max_iterations: int = Field(40, ge=1, le=1000, description="The most conjugate-gradient steps in the second pass.")
     tolerance: float = Field(
-        0.01, gt=0, lt=1, description="Stop when the residual is this share of the right-hand side."
+        0.017, gt=0, lt=1, description="Stop when the residual is this share of the right-hand side."
     )
 
 
@@ -52,25 +57,41 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
         return Estimate(np.zeros_like(field.values))
     level = Levels.measured(analysis, parameters.gain_reach)
     spectrum = parameters.strength * analysis.drift.drift_spectrum(len(pattern.offset))
+    steady = pattern.offset + analysis.bad_lines.offset
     if analysis.drift.significance < _DRIFT_SIGNIFICANCE or not spectrum.any():
-        return Estimate(full_width(field, pattern.offset, pattern.gain, level))
+        return Estimate(full_width(field, steady, pattern.gain, level))
 
     solver = DriftSolver(analysis.lines, spectrum)
-    first = replace(analysis.ripple, mean=pattern.residual)
+    # An edge along the rows is quiet along them. Only its size tells it from drift, and keeps it out of this pass.
+    residual, usual = analysis.bad_lines.residual, max(analysis.drift.variance, float(spectrum.mean()))
+    excess = ndimage.maximum_filter1d(np.minimum(residual * residual / np.float32(_OUTLIER**2 * usual), 1e6), 5)
+    first = replace(analysis.ripple, mean=residual, weight=analysis.ripple.weight / (1 + excess * excess))
     drift = solver.solve([(first, _FIRST_PASS)], _FIRST_PASS_STEPS, parameters.tolerance)
 
-    layer = full_width(field, pattern.offset + drift, pattern.gain, level, subtracted=True)
-    corrected = replace(field, values=layer)
-    ripples = {stride: measure_ripple(corrected, stride=stride, destriped=True) for stride in _SECOND_PASS}
-    observed = [(_with_drift(ripples[stride], drift), trust) for stride, trust in _SECOND_PASS.items()]
+    corrected = replace(field, values=full_width(field, steady + drift, pattern.gain, level, subtracted=True))
+    guide = fit_guide(corrected, analysis.guide) if analysis.guide and parameters.use_guide else None
+    plausible, observed = _plausibility(drift, first.weight), []
+    for stride, trust in _SECOND_PASS.items():
+        ripple = measure_ripple(corrected, stride=stride, destriped=True, guide=guide)
+        # The first pass's drift is put back, so that the second estimates all of it afresh.
+        observed.append(
+            (
+                replace(ripple, mean=ripple.mean + second_difference(drift, stride), weight=ripple.weight * plausible),
+                trust,
+            )
+        )
+    solver.start_from(drift * plausible)
     drift = solver.solve(observed, parameters.max_iterations, parameters.tolerance)
-    stripes = full_width(field, pattern.offset + drift, pattern.gain, level, out=layer)
+    stripes = full_width(field, steady + drift, pattern.gain, level, out=corrected.values)
     return Estimate(stripes, solver.iterations, solver.converged)
 
 
-def _with_drift(ripple: Ripple, drift: Floats) -> Ripple:
-    """Put the first pass's drift back, so that the second estimates all of it afresh."""
-    return replace(ripple, mean=ripple.mean + second_difference(drift, ripple.stride))
+def _plausibility(drift: Floats, weight: Floats) -> Floats:
+    """Near 0 where many lines together have far more drift than is usual. That is a patch of cloud streets."""
+    power = ndimage.uniform_filter(drift * drift, _PATCH)
+    usual = float(np.median(power[:, ::5][weight[:, ::5] > 0])) if weight[:, ::5].any() else np.inf
+    excess = ndimage.maximum_filter(np.minimum(power / np.float32(_IMPLAUSIBLE**2 * usual + 1e-12), 100), _PATCH)
+    return np.asarray(1 / (1 + np.square(np.square(excess))), np.float32)
 
 
 METHOD = Method(Parameters, estimate)

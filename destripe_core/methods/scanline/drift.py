@@ -16,7 +16,7 @@ import numpy as np
 from scipy import fft
 
 from destripe_core.analysis.lines import LineMap
-from destripe_core.analysis.ripple import Ripple, response
+from destripe_core.analysis.ripple import Ripple, response, second_difference
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.kernels import fft_threads, in_parallel, kernel
 
@@ -31,6 +31,7 @@ class DriftSolver:
         spectrum = np.interp(np.arange(padded) / padded, np.arange(self._blocks) / self._blocks, spectrum)
         self._prior = (1 / np.maximum(spectrum, 1e-7 * spectrum.max())).astype(np.float32)[:, None]
         self._modes = np.zeros((padded, lines.lines), np.float32)
+        self._result = np.zeros(lines.position.shape, np.float32)
         self.iterations = 0
         self.converged = False
 
@@ -67,7 +68,12 @@ class DriftSolver:
             direction = scaled + np.float32(size / before) * direction
             self.iterations += 1
         self.converged = size <= goal
-        return self._to_rows(self._modes)
+        self._result = self._to_rows(self._modes)
+        return self._result
+
+    def start_from(self, drift: Floats) -> None:
+        """Begin the next solve near this drift on [block, row], in place of the last result."""
+        self._modes += self._to_modes(drift - self._result)
 
     def _to_rows(self, modes: Floats) -> Floats:
         return self._lines.to_rows(fft.idctn(modes, norm="ortho", workers=fft_threads(modes))[: self._blocks])
@@ -78,14 +84,6 @@ class DriftSolver:
             on_lines, s=self._modes.shape, norm="ortho", workers=fft_threads(on_lines), overwrite_x=True
         )
         return modes
-
-
-def second_difference(values: Floats, stride: int) -> Floats:
-    """The ripple's filter on [block, row], with zeros beyond the ends. It is its own adjoint."""
-    out = values.copy()
-    out[:, stride:] -= 0.5 * values[:, :-stride]
-    out[:, :-stride] -= 0.5 * values[:, stride:]
-    return out
 
 
 def _dot(one: Floats, other: Floats) -> float:

@@ -72,8 +72,8 @@ def _expand(
 
 @inline
 def _interpolate(knots: Floats, taps: Floats, line: Floats) -> None:
-    width = taps.shape[1]
-    for at in range(width):
-        a, b, c, d, every = taps[0, at], taps[1, at], taps[2, at], taps[3, at], line[at::width]
-        for span in range(len(knots) - 3):
-            every[span] = a * knots[span] + b * knots[span + 1] + c * knots[span + 2] + d * knots[span + 3]
+    width, first, second, third, fourth = np.uint64(taps.shape[1]), taps[0], taps[1], taps[2], taps[3]
+    for span in range(len(knots) - 3):
+        a, b, c, d, start = knots[span], knots[span + 1], knots[span + 2], knots[span + 3], np.uint64(span) * width
+        for at in range(width):
+            line[start + at] = a * first[at] + b * second[at] + c * third[at] + d * fourth[at]

@@ -5,8 +5,13 @@ from scipy import fft
 from destripe_core import destripe
 from destripe_core.analysis.lines import LineMap, block_scan_rows
 from destripe_core.analysis.ripple import Ripple
+from destripe_core.arrays import Field, split_missing
+from destripe_core.detection import analyse
+from destripe_core.methods import scanline
 from destripe_core.methods.scanline.drift import DriftSolver
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
+from tests.benchmarks.forms import FORMS
+from tests.benchmarks.scenes import abi_scene, disk_scene, striped, usual_stripes
 from tests.support import CURVED, cloudy_scene, gain_db
 
 
@@ -62,3 +67,62 @@ def test_the_drift_solver_agrees_with_a_dense_solve():
 
     found = DriftSolver(lines, spectrum).solve([(Ripple(mean, weight, mean, 1), 1.0)], 200, 1e-5)
     np.testing.assert_allclose(found.ravel(), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_other_forms_of_stripes_on_the_abi_scene(shared_data, form):
+    true, nominal, model = FORMS[form]
+    image = striped(abi_scene(), true, model)
+    least = 5 if form == "drift only" else 7  # Drift has power at every frequency, and the lowest pass for scene.
+    assert gain_db(abi_scene(), image, destripe(image, geometry=nominal).image) > least
+
+
+def test_bad_lines_are_counted_and_a_front_is_not_one():
+    image = cloudy_scene()
+    image[[70, 200]] += 40
+    image[300:] += 60
+    result = destripe(image)
+    assert result.detection.bad_lines == 2
+    assert result.stripes[[70, 200, 299, 300]].mean(axis=1) == pytest.approx([40, 40, 0, 0], abs=3)
+
+
+def kept_share(feature):
+    """How much of a feature that is added to a striped scene is still there after the correction."""
+    image, without = corrected(cloudy_scene(), pattern=3, gain=1, drift=3)
+    change = destripe(image + feature, geometry=CURVED).image - without.image
+    return 1 - np.abs(change - feature).max() / np.abs(feature).max(), np.vdot(change, feature) / np.vdot(
+        feature, feature
+    )
+
+
+ROWS, COLUMNS = np.indices((400, 800), "f4")
+SCAN_ROWS = CURVED.scan_row(np.arange(400), np.arange(800))
+PATCH = np.exp(-(((ROWS - 200) / 60) ** 4) - ((COLUMNS - 400) / 150) ** 4)
+
+
+@pytest.mark.parametrize(
+    "feature",
+    [
+        150 * np.tanh(ROWS - 200),
+        150 * np.tanh(SCAN_ROWS - 200),
+        80 * PATCH * np.sin(2 * np.pi * (ROWS + 0.05 * COLUMNS) / 6),
+        80 * PATCH * np.sin(2 * np.pi * ROWS / 9),
+        -2500.0 * ((ROWS % 57 == 20) & (COLUMNS % 101 < 2)),
+        600 * (np.hypot(ROWS - 150, (COLUMNS - 300) / 3) < 25),
+    ],
+    ids=["east-west front", "front along a scan line", "cloud streets", "east-west streets", "fires", "cold cloud top"],
+)
+def test_real_features_survive(feature):
+    at_worst, overall = kept_share(feature.astype("f4"))
+    assert at_worst > 0.85
+    assert overall > 0.97
+
+
+def test_a_guide_band_lowers_the_error(shared_data):
+    truth = disk_scene(15)[1100:1500, 600:2200]
+    image, guide = striped(truth, CURVED, usual_stripes(15)), disk_scene(14)[1100:1500, 600:2200]
+    field, gains = Field.of(*split_missing(image)), []
+    for given in (None, Field.of(*split_missing(guide))):
+        stripes = scanline.estimate(analyse(field, CURVED, guide=given), scanline.Parameters()).stripes
+        gains.append(gain_db(truth, image, image - field.unit * stripes))
+    assert gains[1] > gains[0] + 0.5

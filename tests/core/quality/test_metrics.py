@@ -47,7 +47,7 @@ def test_the_truth_and_the_default_method_pass():
 
 
 def test_too_little_is_refused():
-    assert refused_for(IMAGE - 0.1 * (IMAGE - SCENE)) == {"noise_reduction", "stripes_left"}
+    assert refused_for(IMAGE - 0.1 * (IMAGE - SCENE)) == {"noise_reduction", "stripes_left", "doubt"}
 
 
 @pytest.mark.parametrize(
