@@ -2,13 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 PINS := deploy/constraints.txt
 
-.PHONY: demo test test-system drill bench lint install pins clean
+.PHONY: demo test test-system drill bench lint install pins docs clean
 
 demo: install  ## Run the service on simulated granules
 	$(BIN)/agri-destripe demo
 
 test: .venv/.with-test  ## Run the tests; they need no system package
-	$(BIN)/pytest $(PYTEST_ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs PostgreSQL and Chromium installed
 	$(BIN)/pytest -m system $(PYTEST_ARGS)
@@ -29,6 +29,9 @@ install: .venv/.with-nothing  ## Install the command into .venv, with pinned ver
 pins: $(BIN)/uv  ## Move the pins to the newest versions that pyproject.toml allows
 	$(BIN)/uv pip compile -q --upgrade --universal --python-version 3.11 --all-extras --no-header --no-annotate \
 		pyproject.toml -o $(PINS)
+
+docs: .venv/.with-test  ## Write docs/settings.md from the models
+	$(BIN)/python -m tests.settings_page > docs/settings.md
 
 clean:
 	rm -rf .venv demo-output dist .hypothesis .mypy_cache .pytest_cache .ruff_cache

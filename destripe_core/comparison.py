@@ -30,7 +30,13 @@ class Subject:
     truth: Floats | None = None
 
     @classmethod
-    def of(cls, image: Band | NDArray[Any], geometry: ScanGeometry, truth: NDArray[Any] | None = None) -> Subject:
+    def of(
+        cls,
+        image: Band | NDArray[Any],
+        geometry: ScanGeometry,
+        truth: NDArray[Any] | None = None,
+        guide: Field | None = None,
+    ) -> Subject:
         band = image if isinstance(image, Band) else None
         field = image.field() if isinstance(image, Band) else Field.of(*split_missing(image))
         if not field.valid.any():
@@ -40,7 +46,7 @@ class Subject:
         known = (
             None if truth is None else np.where(np.isfinite(truth), field.holding(np.nan_to_num(truth)).values, np.nan)
         )
-        return cls(analyse(field, geometry), band, known)
+        return cls(analyse(field, geometry, fitted=band is not None, guide=guide), band, known)
 
     def psnr_db(self, field: Field) -> float | None:
         """With the truth's range as the peak."""

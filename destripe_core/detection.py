@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from destripe_core.analysis.bad_lines import BadLines, fit_bad_lines
-from destripe_core.analysis.geometry_fit import PEAK_RATIO, fit_geometry
+from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO, fit_geometry
 from destripe_core.analysis.lines import LineMap, block_scan_rows
 from destripe_core.analysis.pattern import Pattern, fit_pattern, standard_level
 from destripe_core.analysis.persistence import Persistence, measure_persistence
@@ -61,7 +61,7 @@ def analyse(
     scan_rows = block_scan_rows(geometry, shape)
     spectrum = measure_spectrum(ripple, scan_rows, shape[1])
     ratios = _peak_ratios(spectrum, geometry.period)
-    periodic = max(ratios, default=0) >= PEAK_RATIO
+    periodic = max(ratios, default=0) >= EXPECTED_PEAK_RATIO
     level = standard_level(ripple, geometry.detectors, *field.level())
     pattern = fit_pattern(ripple, scan_rows, geometry, level) if periodic else Pattern.absent(ripple)
     lines = LineMap.of(scan_rows, geometry.line_spacing)

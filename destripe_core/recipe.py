@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, field_validator, model_validator
 
 from destripe_core.agri.instrument import PLATFORMS, Channel, band_name, channels_of, platform_name
 from destripe_core.messages import unknown
@@ -125,6 +125,11 @@ class Recipe(Model):
         if method == NO_METHOD:
             return []
         return [(method, params)] + [(name, {}) for name in dict.fromkeys(fallback) if name != method or params]
+
+    @field_validator("defaults")
+    @classmethod
+    def _complete(cls, given: Choice) -> Choice:
+        return given.changed(method=given.method or DEFAULT_METHOD, fallback=given.fallback or ())
 
     @model_validator(mode="after")
     def _check_every_band(self) -> Self:

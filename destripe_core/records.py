@@ -29,7 +29,7 @@ class Detection(Model):
         bad_lines: How many single lines are far off. Their rms counts as drift.
         period: Rows in one repeat of the pattern; None without one.
         amplitude: Pattern and drift together.
-        peak_ratio: The tallest harmonic over the local noise floor. 25 makes a peak.
+        peak_ratio: The tallest harmonic over the local noise floor. 25 makes a peak, or 12 at AGRI's period.
         drift_significance: The drift in standard errors. It counts from 4.
         drift_correlation: The share of the ripple in quiet areas that persists along a line. It counts from 0.1.
     """
@@ -60,7 +60,7 @@ class Metrics(Model):
     enl_before: float | None = None
     enl_after: float | None = None
     bias_kelvin: float | None = None
-    expected_bias_kelvin: float | None = None
+    unexplained_bias_kelvin: float | None = None
     bias_reflectance: float | None = None
     stripes_left: float | None = None
     scene_leak: float | None = None
@@ -114,6 +114,11 @@ class BandRecord(Model):
             return None
         return self.attempts[-1 if self.outcome is BandOutcome.CORRECTED else 0].metrics
 
+    @property
+    def is_sound(self) -> bool:
+        """It has no stripes to speak of, or no longer."""
+        return self.outcome in (BandOutcome.CORRECTED, BandOutcome.CLEAN)
+
     def passed_through(self) -> BandRecord:
         return self.changed(outcome=BandOutcome.PASSTHROUGH, method=None, original_sha256=None)
 
@@ -128,6 +133,7 @@ class ProductRecord(Model):
     settings: dict[str, JsonValue]
     geometry: ScanGeometry
     bands: tuple[BandRecord, ...]
+    missing_bands: tuple[str, ...] = ()
     release_reason: str | None = None
 
     @property

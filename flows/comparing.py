@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from destripe_core.agri.errors import BadGranule
-from destripe_core.agri.instrument import band_name
+from destripe_core.agri.instrument import band_name, guide_among
 from destripe_core.arrays import Doubles, Field, split_missing
 from destripe_core.comparison import Contender, Subject, compare
 from destripe_core.figures.comparison import draw_comparison
@@ -91,9 +91,15 @@ def _granule_subject(
     channels = {channel.name: channel for channel in header.channels}
     if band is None or (channel := channels.get(band_name(band))) is None:
         raise SettingsError(f"give --band, one of {', '.join(channels)}")
-    geometry = surveyed(sandbox, copy, header, (channel,))
+    # As in a run: the geometry comes from all the selected bands, and the guide is corrected first.
+    platform, guide = header.name.platform, None
+    selected = tuple(other for other in header.channels if settings.selects(platform, other))
+    geometry = surveyed(sandbox, copy, header, tuple(dict.fromkeys((*selected, channel))))
+    if (lead := guide_among(selected)) and lead != channel and channel.thermal:
+        record = sandbox.call(steps.correct, copy, platform, lead, geometry, settings, None)
+        guide = steps.guide_field(copy, lead) if record.is_sound else None
     configured = {trial.method: trial.parameters for trial in settings.trials(header.name.platform, channel)[:1]}
-    return Subject.of(steps.kept_band(copy, channel), geometry, truth), configured
+    return Subject.of(steps.kept_band(copy, channel), geometry, truth, guide), configured
 
 
 def _read_plain(copy: Copy, band: str | None) -> NDArray[Any]:

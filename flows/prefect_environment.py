@@ -9,6 +9,8 @@ from typing import Any
 
 from dotenv import dotenv_values
 
+from flows.settings import SettingsError
+
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -22,7 +24,14 @@ ENVIRONMENT = NO_TELEMETRY | {"PREFECT_FLOWS_HEARTBEAT_FREQUENCY": str(HEARTBEAT
 _URL = "PREFECT_API_URL"
 
 
-def set_defaults() -> None:
+def prepare() -> None:
+    """Before Prefect is imported. It reads ./.env by itself, and only as UTF-8."""
+    try:
+        dotenv_values(".env")
+    except UnicodeDecodeError:
+        raise SettingsError(
+            "Prefect reads ./.env too: save it as UTF-8, or rename it and pass it to --config"
+        ) from None
     for name, value in ENVIRONMENT.items():
         os.environ.setdefault(name, value)
 

@@ -162,3 +162,26 @@ def background(command, log, **options):
                 with suppress(psutil.NoSuchProcess):
                     left.kill()
         process.wait()
+
+
+def rewritten(
+    source,
+    folder,
+    *,
+    place=lambda name: name,
+    data=lambda name, values: values,
+    attribute=lambda value: value,
+    **storage,
+):
+    """The same granule stored another way. `storage` is for the images; `data` drops a dataset by returning None."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with h5py.File(source) as old, h5py.File(folder / source.name, "w") as new:
+
+        def copy(name, node):
+            if isinstance(node, h5py.Dataset) and (values := data(name, node[()])) is not None:
+                stored = new.create_dataset(place(name), data=values, **(storage if "NOMChannel" in name else {}))
+                stored.attrs.update({key: attribute(value) for key, value in node.attrs.items()})
+
+        new.attrs.update({key: attribute(value) for key, value in old.attrs.items()})
+        old.visititems(copy)
+    return folder / source.name

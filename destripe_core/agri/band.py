@@ -93,7 +93,7 @@ class Band:
         return float((moved * self.table[usable].astype(np.float64)).sum() / self.population.sum())
 
     def curvature_bias(self, amplitude: float) -> float:
-        """By how much removing stripes of this rms in counts must move the mean, because the table is curved."""
+        """By how much removing stripes of this rms in counts can move the mean, because the table is curved."""
         usable = np.flatnonzero(self.usable_counts)
         table, inner = (
             self.table[usable].astype(np.float64),

@@ -120,7 +120,7 @@ def read_array(dataset: h5py.Dataset) -> NDArray[Any]:
 
 def write_array(dataset: h5py.Dataset, values: NDArray[Any]) -> None:
     codec = Codec.of(dataset)
-    if codec is None:
+    if codec is None or _has_unfiltered_chunks(dataset, codec):
         dataset[...] = values
         return
     corners = codec.corners(values.shape)
@@ -128,3 +128,9 @@ def write_array(dataset: h5py.Dataset, values: NDArray[Any]) -> None:
     # In order, so that the file's layout does not depend on which thread finished first.
     for corner, stored in zip(corners, encoded, strict=True):
         dataset.id.write_direct_chunk(corner, stored)
+
+
+def _has_unfiltered_chunks(dataset: h5py.Dataset, codec: Codec) -> bool:
+    """HDF5 may go on reading such a chunk as unfiltered after a compressed one has been put in its place."""
+    plain = codec.shape[0] * codec.shape[1] * codec.dtype.itemsize
+    return bool(dataset.id.chunk_iter(lambda chunk: bool(chunk.filter_mask) or chunk.size == plain or None))

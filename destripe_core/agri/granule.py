@@ -13,7 +13,6 @@ import h5py
 import numpy as np
 
 from destripe_core.agri import attributes
-from destripe_core.agri.band import Band
 from destripe_core.agri.chunks import read_array
 from destripe_core.agri.errors import BadGranule, NothingToDo, blaming_the_file
 from destripe_core.agri.hdf import open_checked
@@ -57,9 +56,6 @@ class Granule:
             table[: int(declared[0])] = table[int(declared[1]) + 1 :] = np.nan
         return table
 
-    def band(self, channel: Channel) -> Band:
-        return Band(channel, self.counts(channel), self.table(channel))
-
     def check_others(self, read: tuple[Channel, ...]) -> None:
         """Decode every other dataset, so that damage there is not published as part of a product."""
         known = {self.count_paths[channel.number] for channel in read}
@@ -87,7 +83,8 @@ def open_granule(path: Path, file_name: str | None = None) -> Iterator[Granule]:
 
 def _identify(file: h5py.File, file_name: str) -> GranuleName:
     sensor = attributes.text(file, "Sensor Identification Code") or attributes.text(file, "Sensor Name")
-    if sensor and "AGRI" not in sensor.upper() and "GEOSTATIONARY RADIATION" not in sensor.upper():
+    # A name in another script, in whatever encoding, contradicts nothing.
+    if sensor and sensor.isascii() and "AGRI" not in sensor.upper() and "GEOSTATIONARY RADIATION" not in sensor.upper():
         raise BadGranule(f"the file is from the instrument {sensor[:40]!r}, not AGRI")
     name = GranuleName.parse(file_name) or GranuleName.parse(attributes.text(file, "File Name") or "")
     if name is None:
@@ -95,7 +92,7 @@ def _identify(file: h5py.File, file_name: str) -> GranuleName:
     if name.platform not in PLATFORMS:
         raise BadGranule(f"{name.platform} is not supported, only {' and '.join(PLATFORMS)}")
     satellite = attributes.text(file, "Satellite Name")
-    if satellite and plain_platform(satellite) != name.platform:
+    if satellite and satellite.isascii() and plain_platform(satellite) != name.platform:
         raise BadGranule(f"the name says {name.platform} but the content says {satellite[:40]!r}")
     if name.resolution not in DISK_SIZE:
         raise BadGranule(f"AGRI has no resolution of {name.resolution} m")

@@ -75,6 +75,9 @@ def _checked_size(name: str, dataset: h5py.Dataset) -> int:
     storage = dataset.id.get_create_plist()
     if storage.get_layout() == h5py.h5d.VIRTUAL or storage.get_external_count():
         raise BadGranule(f"{name!r} keeps its data in other files, which are never opened")
+    for code, *_ in map(storage.get_filter, range(storage.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise BadGranule(f"{name!r} needs the HDF5 filter {code}, which is not installed; see HDF5_PLUGIN_PATH")
     shape, chunks = dataset.shape or (), dataset.chunks
     if any(side > MOST_PIXELS_A_SIDE for sides in (shape, chunks or ()) if len(sides) > 1 for side in sides):
         raise BadGranule(

@@ -15,6 +15,8 @@ from destripe_core.geometry import ScanGeometry
 
 # A peak is this many times the local median. Noise does that with a chance of at most 2 ** -25 a frequency.
 PEAK_RATIO = 25.0
+# Where the period is known to a few per cent there are few frequencies to try, and less will do.
+EXPECTED_PEAK_RATIO = 12.0
 _LONGEST_PERIOD = 48.0
 _FEWEST_SWEEPS = 6
 _NOMINAL_TOLERANCE = 0.03
@@ -74,7 +76,7 @@ def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
         peak = spectra[0].near(harmonic / period, bins=2)
         turn = np.exp(-2j * np.pi * harmonic / period * np.outer(_TILTS, spectra[0].columns))
         for spectrum, ratio in zip(spectra, ratios, strict=True):
-            if ratio[peak].max() < PEAK_RATIO:
+            if ratio[peak].max() < EXPECTED_PEAK_RATIO:
                 continue
             coherent = np.abs(np.einsum("tg,gf->tf", turn, spectrum.amplitude[:, peak])) ** 2
             strength += coherent.sum(axis=1)
@@ -105,11 +107,12 @@ def _best_period(spectrum: Spectrum, ratio: Doubles, nominal: float | None) -> f
         height = np.interp(harmonic * fundamental[held], spectrum.frequency, ratio)
         score[held] += np.sqrt(height) - _HARMONIC_COST
         tallest[held] = np.maximum(tallest[held], height)
-    score[tallest < PEAK_RATIO] = -np.inf
+    near = np.abs(fundamental * (nominal or 0) - 1) < _NOMINAL_TOLERANCE
+    score[tallest < np.where(near, EXPECTED_PEAK_RATIO, PEAK_RATIO)] = -np.inf
     if not np.isfinite(score).any():
         return None
     if nominal:
-        expected = np.where(np.abs(fundamental * nominal - 1) < _NOMINAL_TOLERANCE, score, -np.inf)
+        expected = np.where(near, score, -np.inf)
         if expected.max() + _HARMONIC_COST * len(harmonics(nominal)) >= 0.75 * score.max():
             score = expected
     return float(1 / fundamental[score.argmax()])

@@ -25,8 +25,9 @@ class Gate(Model):
         ge=0,
         description="Stripes left, scene leak and unevenness above 1, added: several near misses are a miss.",
     )
-    max_bias_kelvin: float = Field(
-        0.03, ge=0, description="Change of a band's mean temperature, less what removing its stripes explains."
+    max_bias_kelvin: float = Field(0.2, ge=0, description="Change of an infrared band's mean brightness temperature.")
+    max_unexplained_bias_kelvin: float = Field(
+        0.03, ge=0, description="The part of that which removing stripes under a curved table does not explain."
     )
     max_bias_reflectance: float = Field(0.0005, ge=0, description="Change of a solar band's mean reflectance.")
     max_relative_deviation_percent: float = Field(5.0, ge=0, description="MRD: mean change in the sharpest windows.")
@@ -43,11 +44,9 @@ class Gate(Model):
     def _check(self, metrics: Metrics, inapplicable: str) -> Iterator[str]:
         for key, limit in self:
             bound, _, name = key.partition("_")
-            if bound not in ("min", "max") or name == inapplicable:
+            if bound not in ("min", "max") or name.endswith(inapplicable):
                 continue
             value = getattr(metrics, name)
-            if name == "bias_kelvin" and value is not None:
-                value = min(value, value - (metrics.expected_bias_kelvin or 0), key=abs)
             if value is None:
                 yield f"{name} could not be computed"
             elif not (value >= limit if bound == "min" else abs(value) <= limit):

@@ -60,8 +60,9 @@ def measure_band(analysis: Analysis, band: Band, corrected: Counts) -> Metrics:
     metrics = measure(analysis, analysis.field.holding(corrected), band.calibrate, quantum=1)
     if not band.channel.infrared:
         return metrics.changed(bias_reflectance=band.bias(corrected))
-    expected = band.curvature_bias(analysis.detection.amplitude)
-    return metrics.changed(bias_kelvin=band.bias(corrected), expected_bias_kelvin=expected)
+    bias, most = band.bias(corrected), band.curvature_bias(analysis.detection.amplitude)
+    explained = min(max(bias, min(most, 0)), max(most, 0))
+    return metrics.changed(bias_kelvin=bias, unexplained_bias_kelvin=bias - explained)
 
 
 def _noise_reduction(analysis: Analysis, after: Ripple) -> float | None:

@@ -58,7 +58,7 @@ def inspect(
     """Show each band's stripe diagnosis. Writes nothing.
 
     **Period** is in rows. **Rms** is the stripes' size at the band's median temperature. **Peak** is the tallest
-    harmonic over the noise floor, and counts from 25. **Drift z** is the line-to-line drift in standard errors.
+    harmonic over the noise floor, and counts from 12. **Drift z** is the line-to-line drift in standard errors.
     """
     with command(config) as settings:
         from flows.granule.tools import inspect_granule

@@ -33,7 +33,6 @@ from flows.text import describe, label_of
 
 Value = TypeVar("Value")
 log = structlog.get_logger()
-_GOOD = (BandOutcome.CORRECTED, BandOutcome.CLEAN)
 
 
 def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
@@ -160,14 +159,14 @@ class Job:
         lead = guide_among(channels)
         led = [channel for channel in channels if lead and channel != lead and channel.thermal]
         records = correct(sorted(set(channels) - set(led), key=lambda channel: -channel.number), None)
-        records |= correct(led, lead if lead and records[lead].outcome in _GOOD else None)
+        records |= correct(led, lead if lead and records[lead].is_sound else None)
         return tuple(records[channel] for channel in channels)
 
     def _correct(
         self, copy: Copy, header: Header, channel: Channel, geometry: ScanGeometry, guide: Channel | None
     ) -> BandRecord:
         band = self.sandbox.call(steps.correct, copy, header.name.platform, channel, geometry, self.settings, guide)
-        say = log.info if band.outcome in _GOOD else log.warning
+        say = log.info if band.is_sound else log.warning
         say(
             f"band {band.outcome}",
             band=band.band,

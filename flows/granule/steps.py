@@ -19,7 +19,7 @@ import numpy as np
 import destripe_core
 from destripe_core.agri.errors import NothingToDo
 from destripe_core.agri.header import Header
-from destripe_core.agri.instrument import Channel
+from destripe_core.agri.instrument import Channel, channels_at
 from destripe_core.geometry import ScanGeometry
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord, ProductRecord
@@ -99,7 +99,7 @@ def correct(
     from destripe_core.analysis.ripple import Ripple
     from destripe_core.correction import correct_band
 
-    lead = _guide_field(copy, guide) if guide else None
+    lead = guide_field(copy, guide) if guide else None
     ripple = Ripple(*_load(copy, channel, "ripple"), stride=1)  # type: ignore[misc]
     record, counts = correct_band(
         kept_band(copy, channel), geometry, recipe.trials(platform, channel), recipe, lead, ripple
@@ -115,6 +115,9 @@ def write(
     from destripe_core.agri.product import Change, write_product
 
     channels = selected_channels(header, recipe)
+    possible = [
+        c for c in channels_at(header.name.platform, header.name.resolution) if recipe.selects(header.name.platform, c)
+    ]
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py", "deflate")}
     record = ProductRecord(
         granule=str(header.name),
@@ -123,6 +126,7 @@ def write(
         settings=recipe.resolved(header.name.platform, channels),
         geometry=geometry,
         bands=bands,
+        missing_bands=tuple(channel.name for channel in possible if channel not in header.channels),
     )
     changes = (
         Change(channel, _load(copy, channel, "counts"), _load(copy, channel, "corrected"))
@@ -178,7 +182,7 @@ def restore(copy: Copy) -> Path:
 
 
 @lru_cache(maxsize=1)
-def _guide_field(copy: Copy, guide: Channel) -> Field:
+def guide_field(copy: Copy, guide: Channel) -> Field:
     return kept_band(copy, guide, "corrected" if _array(copy, guide, "corrected").exists() else "counts").field()
 
 

@@ -22,18 +22,23 @@ _PENDING_SECONDS = 900
 
 def install_automations(client: SyncPrefectClient, settings: Monitoring, health: UUID | None) -> list[str]:
     """Make ours exactly these. `health` is the health report's deployment, if it can run without being given more."""
-    wanted = _automations(settings, health, _save_webhook(settings))
-    existing = {found.name: found.id for found in client.read_automations() if found.name.startswith(_PREFIX)}
-    for automation in wanted:
-        if known := existing.pop(automation.name, None):
-            # The client sends only the fields that were set, and the server wants the defaults too.
-            whole = automation.model_dump(exclude_none=True)
-            client.update_automation(known, AutomationCore.model_validate(whole))
+    installed = []
+    for name, (trigger, actions) in _automations(settings, health, _save_webhook(settings)).items():
+        # By name, because a listing stops at the server's page size.
+        existing = client.read_automations_by_name(_PREFIX + name)
+        if not actions:
+            for stale in existing:
+                client.delete_automation(stale.id)
+            continue
+        given = {"name": _PREFIX + name, "trigger": {"type": "event", **trigger}, "actions": actions}
+        # An update sends only the fields that were set, and the server wants the defaults too.
+        automation = AutomationCore.model_validate(AutomationCore.model_validate(given).model_dump(exclude_none=True))
+        if existing:
+            client.update_automation(existing[0].id, automation)
         else:
             client.create_automation(automation)
-    for stale in existing.values():
-        client.delete_automation(stale)
-    return [automation.name for automation in wanted]
+        installed.append(automation.name)
+    return installed
 
 
 def _save_webhook(settings: Monitoring) -> UUID | None:
@@ -47,7 +52,11 @@ def _save_webhook(settings: Monitoring) -> UUID | None:
     return saved
 
 
-def _automations(settings: Monitoring, health: UUID | None, webhook: UUID | None) -> list[AutomationCore]:
+def _automations(
+    settings: Monitoring, health: UUID | None, webhook: UUID | None
+) -> dict[str, tuple[dict[str, Any], list[dict[str, Any]]]]:
+    """Triggers and actions by name. One that is left with no action is not wanted."""
+
     def notify(subject: str, body: str) -> list[dict[str, Any]]:
         action = {"type": "send-notification", "block_document_id": webhook, "subject": _PREFIX + subject, "body": body}
         return [action] if webhook else []
@@ -79,7 +88,7 @@ def _automations(settings: Monitoring, health: UUID | None, webhook: UUID | None
         "within": timedelta(minutes=settings.silence_minutes),
     }
     report = [{"type": "run-deployment", "source": "selected", "deployment_id": health}] if health else []
-    table = {
+    return {
         "dead runs": (silence_after("heartbeat", 3 * HEARTBEAT_SECONDS), crash("the run's process stopped answering")),
         "runs that never start": (silence_after("Pending", _PENDING_SECONDS), crash("the run never started")),
         "late scans": (runs_of("destripe-scan") | {"expect": [f"{_RUN}.Late"]}, [{"type": "cancel-flow-run"}]),
@@ -93,10 +102,3 @@ def _automations(settings: Monitoring, health: UUID | None, webhook: UUID | None
         ),
         "rising stripes": ({"expect": [RISE_EVENT]}, notify("rising stripes", "{{ event.payload.reason }}")),
     }
-    return [
-        AutomationCore.model_validate(
-            {"name": _PREFIX + name, "trigger": {"type": "event", **trigger}, "actions": actions}
-        )
-        for name, (trigger, actions) in table.items()
-        if actions
-    ]

@@ -44,7 +44,8 @@ def _bucket_and_key(location: str) -> tuple[str, str] | None:
     if not re.match(r"[A-Za-z][A-Za-z0-9+.-]*://|s3:/", location):
         return None
     if not (found := re.fullmatch(r"s3://([A-Za-z0-9._-]{3,255})(?:/(.*))?", location, re.IGNORECASE | re.DOTALL)):
-        raise SettingsError(f"{location} is neither a path nor of the form s3://bucket/prefix")
+        shown = re.sub(r"//.*@", "//***@", location)  # A secret key may itself hold a slash.
+        raise SettingsError(f"{shown} is neither a path nor of the form s3://bucket/prefix")
     return found[1], found[2] or ""
 
 

@@ -7,6 +7,7 @@ from destripe_core.agri.instrument import channels_of
 from destripe_core.analysis.geometry_fit import fit_geometry
 from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.correction import correct_band, diagnose
+from destripe_core.quality.metrics import measure_band
 from destripe_core.recipe import Recipe
 from destripe_core.simulation.stripes import StripeModel
 from tests.support import SMALL, gain_db
@@ -75,6 +76,7 @@ def test_the_narrowest_choice_wins():
 def test_the_bias_that_a_curved_table_explains_is_not_held_against_a_correction():
     band, truth, record, _ = corrected(replace(ONE_BAND, stripes={9: StripeModel(pattern=40)}))
     true_bias = band.table[truth].mean(dtype=float) - band.table[band.counts].mean(dtype=float)
-    assert true_bias > Recipe().gate.max_bias_kelvin
-    assert (record.outcome, record.metrics.expected_bias_kelvin) == ("corrected", pytest.approx(true_bias, rel=0.25))
-    assert Recipe().gate.refusals(record.metrics.changed(bias_kelvin=-true_bias))
+    assert true_bias > Recipe().gate.max_unexplained_bias_kelvin
+    assert (record.outcome, record.metrics.bias_kelvin) == ("corrected", pytest.approx(true_bias, rel=0.25))
+    shifted = measure_band(diagnose(band, ONE_BAND.geometry, Recipe()).analysis, band, truth + 2)
+    assert [line.split()[0] for line in Recipe().gate.refusals(shifted)] == ["unexplained_bias_kelvin"]

@@ -1,8 +1,10 @@
+import subprocess
+
 import pytest
 
 from flows.settings import Settings, SettingsError, load_settings
 from flows.settings.printing import as_toml
-from tests.support import cli
+from tests.support import COMMAND, cli
 
 TOML = """
 collection = "from-file"
@@ -77,3 +79,35 @@ def test_a_misspelt_variable_is_an_error(monkeypatch):
     monkeypatch.setenv("AGRI_DESTRIPE_COLECTION", "a")
     with pytest.raises(SettingsError, match="did you mean 'AGRI_DESTRIPE_COLLECTION'"):
         load_settings()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "gbk"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.toml", "# 设置\ncollection = 'w'\n[platforms.'fy-4b'.bands.9]\nmethod = 'L1'\n"),
+        (".env", "# 设置\nAGRI_DESTRIPE_COLLECTION=w\nexport agri_destripe_platforms__FY4B__bands__c9__method = 'l1' "),
+    ],
+)
+def test_files_saved_on_windows(tmp_path, encoding, name, text):
+    (tmp_path / name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    settings = load_settings(None if name == ".env" else tmp_path / name)
+    assert (settings.collection, settings.platforms["FY4B"].bands["C09"].method) == ("w", "l1")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("scratch = '/数据'".encode("gbk"), "line 1 is not UTF-8"), (b'scratch = "C:\\Users"', "single quotes")],
+)
+def test_what_cannot_be_read_for_sure_is_named(file, content, message):
+    file.write_bytes(content)
+    with pytest.raises(SettingsError, match=message):
+        load_settings(file)
+
+
+def test_a_dotenv_that_prefect_itself_cannot_read_is_named(granule, out, api, tmp_path):
+    (tmp_path / ".env").write_bytes("AGRI_DESTRIPE_COLLECTION=w\r\n".encode("utf-16"))
+    run = subprocess.run([*COMMAND, "watch", granule.parent, "--out", out, "--once"], capture_output=True, text=True)
+    assert (run.returncode, len(run.stderr.splitlines())) == (2, 1)
+    assert ".env" in run.stderr and "UTF-8" in run.stderr
+    assert not out.exists()

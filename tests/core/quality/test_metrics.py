@@ -18,7 +18,7 @@ IMAGE = SCENE + stripe_layer(SCENE, CURVED, StripeModel(pattern=4, gain=1, drift
 
 def judged(after):
     field = Field.of(IMAGE, np.ones(IMAGE.shape, bool))
-    return measure(analyse(field, CURVED), field.holding(after)).changed(bias_kelvin=0.0)
+    return measure(analyse(field, CURVED), field.holding(after)).changed(bias_kelvin=0.0, unexplained_bias_kelvin=0.0)
 
 
 def refused_for(after):
