@@ -1,13 +1,16 @@
 """The granule flow on a real Prefect server."""
 
 import json
+import os
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from flows.granule import steps
 from flows.granule.sandbox import Sandbox
+from flows.prefect_environment import ENVIRONMENT
 from tests.support import COMMAND, cli, eventually, process
 
 
@@ -87,3 +90,11 @@ def test_each_log_line_appears_once_on_the_console_and_once_in_the_run(api, gran
     assert sorted(line["message"] for line in logged if line["message"].startswith("{")) == sorted(
         run.stderr.splitlines()
     )
+
+
+def test_telemetry_is_off_before_prefect_is_imported():
+    bare = {name: value for name, value in os.environ.items() if name not in ENVIRONMENT}
+    program = "import os, flows.orchestration.granule; from prefect.settings import get_current_settings as get; "
+    program += "print(os.environ['DO_NOT_TRACK'], get().server.analytics_enabled, get().flows.heartbeat_frequency)"
+    run = subprocess.run([sys.executable, "-c", program], env=bare, capture_output=True, text=True)
+    assert run.stdout.split() == ["1", "False", "30"], run.stderr
