@@ -27,23 +27,29 @@ def statistics(view: ScanView, statistic: Statistic, reference: Reference = "poo
     blank = np.full_like(statistic(np.zeros(1, np.float32)), np.nan)
 
     def of(pixels: Floats, present: Mask) -> Doubles:
-        step = 1 + pixels.size // _MOST_PIXELS
-        sample = pixels[..., ::step][present[..., ::step]]
+        sample = pixels[present]
         return statistic(sample) if sample.size >= _FEWEST_PIXELS else blank
 
     count = view.detectors
-    if count is None or lines < count:
+    if count is None or lines < 2 * count:
         own = np.array([of(values[line], valid[line]) for line in range(lines)])
         total, weight = (
             ndimage.gaussian_filter1d(part, _NEIGHBOURS, axis=0)
             for part in (np.nan_to_num(own), 1.0 * np.isfinite(own))
         )
         return own, total / np.maximum(weight, 1e-12)
-    # Only pixels that a whole sweep has count, so that every detector is judged on the same ground.
-    sweeps = values[: lines - lines % count].reshape(-1, count, values.shape[1])
-    whole = np.asarray(valid[: lines - lines % count].reshape(sweeps.shape).all(axis=1))
-    own = np.array(parallel_map(lambda detector: of(sweeps[:, detector], whole), range(count)))
-    target = of(sweeps.mean(axis=1), whole) if reference == "mean" else own.mean(axis=0)
+    step = 1 + values.size // _MOST_PIXELS
+
+    def from_line(first: int) -> tuple[Doubles, Doubles]:
+        """Only pixels that a whole sweep has count, so that every detector is judged on the same ground."""
+        part = np.s_[first : lines - (lines - first) % count, first * step // count :: step]
+        sweeps = values[part].reshape(-1, count, values[part].shape[1])
+        whole = np.asarray(valid[part].reshape(sweeps.shape).all(axis=1))
+        own = np.array([of(sweeps[:, (detector - first) % count], whole) for detector in range(count)])
+        return own, of(sweeps.mean(axis=1), whole) if reference == "mean" else own.mean(axis=0)
+
+    # Each detector takes each place in the sweep once. Otherwise a north-south gradient would pass for a pattern.
+    own, target = (np.mean(part, axis=0) for part in zip(*parallel_map(from_line, range(count)), strict=True))
     return own[np.arange(lines) % count], np.broadcast_to(target, (lines, len(target)))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from destripe_core.methods import adaptive_tv, atv, histogram, hmatv, l1, multiscale, sld, tv, utv
+from destripe_core.methods import adaptive_tv, atv, histogram, hmatv, l1, moment, multiscale, sld, tv, utv
 from destripe_core.solvers.scan_view import ScanView
 from tests import references
 
@@ -169,9 +169,18 @@ def test_multiscale_matches_a_plain_transcription_of_its_sweeps():
 
 
 def test_histogram_matching_undoes_a_nonlinear_response():
-    scene = np.repeat(np.random.default_rng(0).uniform(0, 100, (4, 2000)), 4, axis=0)
+    scene = np.tile(np.random.default_rng(0).uniform(0, 100, 8000), (16, 1))
     values = scene + np.resize([1, -1, 0, 0], 16)[:, None] * np.sin(scene / 15)
     view = ScanView(values.astype("f4"), scene >= 0, 4, 1, 0, 1)
     for reference in ("pooled", "mean"):
         found = histogram.estimate(view, histogram.Parameters(quantiles=64, reference=reference))
         assert np.std(values - found.stripes - scene) < 0.01
+
+
+@pytest.mark.parametrize("method", [histogram, moment])
+@pytest.mark.parametrize("detectors", [4, 10])
+def test_matching_does_not_take_a_north_south_gradient_for_a_pattern(method, detectors):
+    scene = np.arange(203.0)[:, None] + np.random.default_rng(0).uniform(0, 100, 300)
+    pattern = np.resize([0.5, -0.5], 203)[:, None]
+    view = ScanView((scene + pattern).astype("f4"), scene >= 0, detectors, 0.5, 0, 1)
+    assert np.abs(method.estimate(view, method.Parameters()).stripes - pattern).max() < 0.1
