@@ -43,6 +43,16 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
+def load_compiler() -> None:
+    """Numba imports much of itself at the first call of any kernel. This makes that call."""
+    _nothing()
+
+
+@kernel
+def _nothing() -> None:
+    pass
+
+
 def fft_threads(values: NDArray[Any]) -> int:
     return _threads if values.size >= _LEAST_SHARED else 1
 

@@ -5,6 +5,7 @@ import sys
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # Imports make many objects and little garbage.
     if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
         from flows.granule.sandbox import warm_up
 

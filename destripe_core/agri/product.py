@@ -5,11 +5,13 @@ from __future__ import annotations
 import json
 import shutil
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from destripe_core.agri.band import digest
@@ -18,6 +20,7 @@ from destripe_core.agri.errors import BadGranule, blaming_the_file
 from destripe_core.agri.granule import PRODUCT_GROUP, Granule, open_granule
 from destripe_core.agri.instrument import Channel
 from destripe_core.arrays import Counts
+from destripe_core.kernels import parallel_map
 from destripe_core.records import ProductRecord
 
 _RECORD = f"{PRODUCT_GROUP}/record"
@@ -36,24 +39,28 @@ def write_product(source: Path, target: Path, changes: Iterable[Change], record:
     with open_granule(source, record.granule) as granule:
         paths = granule.count_paths
     shutil.copyfile(source, target)
-    with h5py.File(target, "r+", locking=False) as file:
+    with h5py.File(target, "r+", locking=False) as file, ThreadPoolExecutor(1) as pool:
         group = file.create_group(PRODUCT_GROUP)
         group.attrs["format_version"] = np.array([record.format_version], "<i4")
         for change in changes:
+            correction = pool.submit(_correction, change)
             write_array(file[paths[change.channel.number]], change.corrected)
-            _store_correction(group, change)
+            _store_correction(group, change.channel, correction.result())
         file.create_dataset(_RECORD, data=np.bytes_(json.dumps(record.model_dump(mode="json"))), track_times=False)
 
 
-def _store_correction(group: h5py.Group, change: Change) -> None:
+def _correction(change: Change) -> NDArray[np.signedinteger]:
     # Modulo 2 ** 16, like the sum that undoes it.
     correction = (change.original - change.corrected).view(np.int16)
     # The margin keeps clear of netCDF's default fill value for bytes, -127.
-    dtype = "i1" if max(-int(correction.min()), int(correction.max())) < 127 else "<i2"
+    return correction.astype("i1" if max(-int(correction.min()), int(correction.max())) < 127 else "<i2", copy=False)
+
+
+def _store_correction(group: h5py.Group, channel: Channel, correction: NDArray[np.signedinteger]) -> None:
     rows, columns = correction.shape
     dataset = group.create_dataset(
-        change.channel.name, correction.shape, dtype, chunks=(min(rows, max(1, _CHUNK_PIXELS // columns)), columns),
-        compression="gzip", compression_opts=1, shuffle=dtype != "i1", track_times=False,
+        channel.name, (rows, columns), correction.dtype, chunks=(min(rows, max(1, _CHUNK_PIXELS // columns)), columns),
+        compression="gzip", compression_opts=1, shuffle=correction.itemsize > 1, track_times=False,
     )  # fmt: skip
     dataset.attrs["long_name"] = np.bytes_("removed stripes: original counts = corrected counts + this")
     dataset.attrs["units"] = np.bytes_("DN")
@@ -95,8 +102,9 @@ def read_changes(product: Granule, record: ProductRecord) -> Iterator[Change]:
 def check_product(product: Granule) -> ProductRecord:
     """The product's record, once every changed band has been found to lead back to its original counts."""
     record = read_record(product)
-    for _ in read_changes(product, record):
-        pass
+    changed = [entry.band for entry in record.bands if entry.original_sha256]
+    # One band's digest is taken while the next is decoded.
+    parallel_map(lambda band: read_change(product, record, band).channel, changed, most=2)
     return record
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +13,9 @@ from destripe_core.analysis.ripple import block_centres
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.vectors import WIDTH, add_scaled, dot
 
-TAPS = 8
+TAPS = WIDTH
 # Positions are held in fixed point, to this many steps a line.
 STEPS = 64
 
@@ -27,8 +29,9 @@ def _lanczos() -> Floats:
 LANCZOS = _lanczos()
 
 
+@lru_cache(maxsize=1)
 def block_scan_rows(geometry: ScanGeometry, shape: tuple[int, ...]) -> Doubles:
-    """The scan row at the centre of each [block, row]."""
+    """The scan row at the centre of each [block, row]. A granule's bands share the array, so none may change it."""
     return np.ascontiguousarray(geometry.scan_row(np.arange(shape[0]), block_centres(shape[1])).T)
 
 
@@ -55,32 +58,29 @@ class LineMap:
 
     def to_rows(self, on_lines: Floats) -> Floats:
         out = np.empty(self.position.shape, np.float32)
-        in_parallel(_gather, len(out), on_lines, self.position, LANCZOS, out)
+        in_parallel(_gather, len(out), np.ascontiguousarray(on_lines, np.float32), self.position, LANCZOS.ravel(), out)
         return out
 
     def to_lines(self, on_rows: Floats) -> Floats:
         """The adjoint of `to_rows`, which is also close to its inverse."""
         out = np.zeros((len(on_rows), self.lines), np.float32)
-        in_parallel(_scatter, len(out), on_rows, self.position, LANCZOS, out)
+        in_parallel(_scatter, len(out), on_rows, self.position, LANCZOS.ravel(), out)
         return out
 
 
 @kernel
 def _gather(start: int, stop: int, lines: Floats, position: NDArray[np.uint32], taps: Floats, out: Floats) -> None:
     for block in range(start, stop):
-        for row in range(position.shape[1]):
-            first, fraction = position[block, row] // STEPS, position[block, row] % STEPS
-            total = np.float32(0)
-            for tap in range(TAPS):
-                total += taps[fraction, tap] * lines[block, first + tap]
-            out[block, row] = total
+        given, places, found = lines[block], position[block], out[block]
+        for row in range(len(places)):
+            found[row] = dot(given, places[row] // STEPS, taps, places[row] % STEPS * TAPS)
 
 
 @kernel
 def _scatter(start: int, stop: int, rows: Floats, position: NDArray[np.uint32], taps: Floats, out: Floats) -> None:
     for block in range(start, stop):
-        for row in range(position.shape[1]):
-            first, fraction = position[block, row] // STEPS, position[block, row] % STEPS
-            value = rows[block, row]
-            for tap in range(TAPS):
-                out[block, first + tap] += taps[fraction, tap] * value
+        given, places, found = rows[block], position[block], out[block]
+        # In strides, since neighbouring rows add to the same lines and would wait for each other.
+        for first in range(2 * TAPS):
+            for row in range(first, len(places), 2 * TAPS):
+                add_scaled(found, places[row] // STEPS, taps, places[row] % STEPS * TAPS, given[row])

@@ -159,6 +159,7 @@ def serve(descriptors: list[int], background: bool) -> None:
         # Linux may share the processor between sessions first, and this process is alone in its session.
         with suppress(OSError):
             Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
+    gc.disable()  # Imports make many objects and little garbage.
     # What reads a file comes first. The rest then loads while the first file is being decoded.
     for module in ("flows.granule.steps", "destripe_core.agri.product"):
         import_module(module)
@@ -167,9 +168,11 @@ def serve(descriptors: list[int], background: bool) -> None:
         threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()
     try:
         import_module("destripe_core.correction")
+        import_module("destripe_core.kernels").load_compiler()
     finally:
+        gc.freeze()
+        gc.enable()
         _loaded.set()
-    gc.freeze()
     threading.Event().wait()
 
 

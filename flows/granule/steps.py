@@ -198,4 +198,4 @@ def _array(copy: Copy, channel: Channel, part: str) -> Path:
 
 
 def _load(copy: Copy, channel: Channel, part: str) -> np.ndarray:
-    return np.asarray(np.load(_array(copy, channel, part)))
+    return np.asarray(np.load(_array(copy, channel, part), mmap_mode="c"))
