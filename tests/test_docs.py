@@ -1,0 +1,49 @@
+"""The manual's examples run, and its links and generated page are current."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from flows.settings import load_settings
+from tests.settings_page import page
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language, pages=PAGES):
+    return [text for path in pages for text in re.findall(rf"^```{language}\n(.*?)^```", path.read_text(), re.M | re.S)]
+
+
+def test_the_settings_page_is_current():
+    assert (ROOT / "docs/settings.md").read_text() == page(), "run `make docs`"
+
+
+def test_getting_started_runs_from_top_to_bottom(tmp_path):
+    script = "".join(blocks("sh", [ROOT / "docs/getting-started.md"])[1:])
+    variables = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    run = subprocess.run(["bash", "-euc", script], env=variables, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert [len(list(tmp_path.glob(f"products/published/{name}/**/*.HDF"))) for name in ("v1", "v2")] == [3, 2]
+
+
+def test_the_python_examples_run():
+    names = {}
+    for code in blocks("python"):
+        exec(code, names)
+    assert names["result"].detection.striped
+
+
+@pytest.mark.parametrize("text", blocks("toml"), ids=lambda text: text[:12])
+def test_the_toml_examples_load(tmp_path, text):
+    (tmp_path / "a.toml").write_text(text)
+    assert load_settings(tmp_path / "a.toml").format_version == 1
+
+
+def test_links_lead_somewhere():
+    links = [path.parent / link for path in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", path.read_text())]
+    assert links and [link for link in links if not link.exists()] == []
