@@ -5,10 +5,11 @@ import sys
 
 
 def main() -> None:
-    gc.set_threshold(50_000)  # Imports make many objects and little garbage.
     if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
         from flows.granule.sandbox import warm_up
 
+        # Imports make many objects and little garbage. A service would let its garbage pile up at this rate.
+        gc.set_threshold(50_000, 1, 1)
         warm_up()  # The child's imports then run beside ours.
     from flows.cli import app
 

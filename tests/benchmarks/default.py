@@ -23,7 +23,8 @@ from tests.benchmarks.scenes import TRUE_DISK, abi_scene, disk_scene, striped, u
 from tests.support import COMMAND, gain_db
 
 CASES = [(9, 1), (11, 1), (12, 1), (15, 1), (9, 4), (15, 4)]
-CROP = np.s_[900:1284, 850:1874]
+# The whole width, since the peers' lengths are relative to it, at a latitude where the lines bend.
+STRIP = np.s_[640:896]
 
 
 def algotom(image, level, size, wavelet):
@@ -36,12 +37,14 @@ def pyvsnr(image, level, length):
     from pyvsnr import vsnr2d
 
     filters = [{"name": "Gabor", "noise_level": level, "sigma": (length, 0.1), "theta": 0}]
-    return np.asarray(vsnr2d(image.copy(), filters, maxit=20, algo="numpy", norm=True)).reshape(image.shape)
+    # Its own normalisation stretches the result to the input's range, which is an error of gain.
+    low, span = image.min(), np.ptp(image)
+    return low + span * vsnr2d((image - low) / span, filters, maxit=20, algo="numpy", norm=False)
 
 
 PEERS = {
-    algotom: list(product((1, 2, 3, 4), (0.5, 1, 2, 4, 8), ("db9", "sym4"))),
-    pyvsnr: list(product((0.01, 0.03, 0.06, 0.12, 0.3), (10, 30, 100))),
+    algotom: list(product((1, 2, 3), (2, 4, 8, 16, 32), ("db9", "sym4"))),
+    pyvsnr: list(product((0.01, 0.02, 0.04, 0.08, 0.15, 0.3), (10, 20, 40))),
 }
 
 
@@ -60,7 +63,7 @@ def guided(image, guide):
 
 
 def peers(work):
-    """Each peer gets the best of a grid of settings for each band, picked against the truth on a crop."""
+    """Each peer gets the best of a grid of settings for each band, picked against the truth on a strip."""
     warnings.simplefilter("ignore")
     results = {}
     for number, strength in CASES:
@@ -74,7 +77,7 @@ def peers(work):
             "`scanline` on one image": clocked(lambda: destripe(image, geometry=agri_geometry()).image),  # noqa: B023
         }
         for peer, grid in PEERS.items():
-            best = max(grid, key=lambda setting: gain_db(truth[CROP], image[CROP], peer(image[CROP], *setting)))
+            best = max(grid, key=lambda setting: gain_db(truth[STRIP], image[STRIP], peer(whole[STRIP], *setting)))
             runs[peer.__name__] = clocked(peer, whole, *best)
             print(f"C{number:02d} × {strength}: {peer.__name__} {best}", file=sys.stderr)
         for name, (corrected, seconds) in runs.items():
