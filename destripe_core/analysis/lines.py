@@ -56,15 +56,15 @@ class LineMap:
         position = np.rint((scan_rows - scan_rows.min()) * (STEPS / line_spacing)).astype(np.uint32)
         return cls(position, fft.next_fast_len(int(position.max()) // STEPS + TAPS, real=True))
 
-    def to_rows(self, on_lines: Floats) -> Floats:
-        out = np.empty(self.position.shape, np.float32)
+    def to_rows(self, on_lines: Floats, out: Floats | None = None) -> Floats:
+        out = np.empty(self.position.shape, np.float32) if out is None else out
         in_parallel(_gather, len(out), np.ascontiguousarray(on_lines, np.float32), self.position, LANCZOS.ravel(), out)
         return out
 
-    def to_lines(self, on_rows: Floats) -> Floats:
+    def to_lines(self, on_rows: Floats, add_to: Floats | None = None) -> Floats:
         """The adjoint of `to_rows`, which is also close to its inverse."""
-        out = np.zeros((len(on_rows), self.lines), np.float32)
-        in_parallel(_scatter, len(out), on_rows, self.position, LANCZOS.ravel(), out)
+        out = np.zeros((len(on_rows), self.lines), np.float32) if add_to is None else add_to
+        in_parallel(_scatter, len(on_rows), on_rows, self.position, LANCZOS.ravel(), out)
         return out
 
 

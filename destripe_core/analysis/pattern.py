@@ -15,7 +15,7 @@ from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.analysis.spectrum import harmonics
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
-from destripe_core.kernels import in_parallel, kernel
+from destripe_core.kernels import in_parallel, inline, kernel
 
 # The scene's level, in standard deviations, beyond which the gain is not extrapolated.
 LEVEL_LIMIT = 4.0
@@ -116,27 +116,28 @@ def _normal_equations(
 ) -> None:  # fmt: skip
     """For each block and run of rows, the 4 × 4 matrix with the right-hand side as a fifth column."""
     rows = mean.shape[1]
-    terms = np.zeros((5, _TILE_ROWS), np.float32)
-    weights = np.zeros(_TILE_ROWS, np.float32)
+    cos, sin = np.empty(rows, np.float32), np.empty(rows, np.float32)
     for block in range(start, stop):
+        _waves(scan_rows[block], frequency, cosine, cos, sin)
         for tile in range(sums.shape[1]):
-            first = tile * _TILE_ROWS
-            weights[:] = 0
-            for index in range(min(_TILE_ROWS, rows - first)):
-                row = first + index
-                phase = int(np.rint(scan_rows[block, row] * frequency * _TURN))
-                cos, sin = cosine[phase & (_TURN - 1)], cosine[(phase - _TURN // 4) & (_TURN - 1)]
-                terms[0, index], terms[1, index] = cos, sin
-                terms[2, index], terms[3, index] = cos * level[block, row], sin * level[block, row]
-                terms[4, index], weights[index] = mean[block, row], weight[block, row]
-            for one in range(4):
-                for other in range(one, 5):
-                    total = np.float32(0)
-                    for index in range(_TILE_ROWS):
-                        total += weights[index] * terms[one, index] * terms[other, index]
-                    sums[block, tile, one, other] = total
-                    if other < 4:
-                        sums[block, tile, other, one] = total
+            span, out = slice(tile * _TILE_ROWS, (tile + 1) * _TILE_ROWS), sums[block, tile]
+            _sum_products(cos[span], sin[span], level[block, span], weight[block, span], mean[block, span], out)
+
+
+@inline
+def _sum_products(cos: Floats, sin: Floats, level: Floats, weight: Floats, mean: Floats, out: Doubles) -> None:
+    """The terms are cos, sin, and both times the level. The digit in each sum's name is the level's power."""
+    cc0 = cs0 = ss0 = cc1 = cs1 = ss1 = cc2 = cs2 = ss2 = mc0 = ms0 = mc1 = ms1 = np.float32(0)
+    for at in range(len(cos)):
+        c, s, v = weight[at] * cos[at], weight[at] * sin[at], level[at]
+        cc, cs, ss, mc, ms = c * cos[at], c * sin[at], s * sin[at], c * mean[at], s * mean[at]
+        cc0, cs0, ss0, mc0, ms0 = cc0 + cc, cs0 + cs, ss0 + ss, mc0 + mc, ms0 + ms
+        cc1, cs1, ss1, mc1, ms1 = cc1 + cc * v, cs1 + cs * v, ss1 + ss * v, mc1 + mc * v, ms1 + ms * v
+        cc2, cs2, ss2 = cc2 + cc * v * v, cs2 + cs * v * v, ss2 + ss * v * v
+    out[0, 0], out[0, 1], out[0, 2], out[0, 3], out[0, 4] = cc0, cs0, cc1, cs1, mc0
+    out[1, 0], out[1, 1], out[1, 2], out[1, 3], out[1, 4] = cs0, ss0, cs1, ss1, ms0
+    out[2, 0], out[2, 1], out[2, 2], out[2, 3], out[2, 4] = cc1, cs1, cc2, cs2, mc1
+    out[3, 0], out[3, 1], out[3, 2], out[3, 3], out[3, 4] = cs1, ss1, cs2, ss2, ms1
 
 
 @kernel
@@ -145,26 +146,43 @@ def _evaluate(
     residual: Floats, weight: Floats, level: Floats, scan_rows: Doubles, offset: Floats, gain: Floats, power: Doubles,
 ) -> None:  # fmt: skip
     """Add one harmonic to the pattern and take it out of the residual."""
-    last = coefficients.shape[1] - 1
+    rows = residual.shape[1]
+    waves, parts = np.empty((2, rows), np.float32), np.empty((2, rows), np.float32)
+    cos, sin, constant, slope = waves[0], waves[1], parts[0], parts[1]
     for block in range(start, stop):
-        tiles = coefficients[block]
-        squares = count = 0.0
-        for row in range(residual.shape[1]):
-            position = min(max((row + 0.5) / _TILE_ROWS - 0.5, 0.0), last)
-            above = int(position)
-            below, share = min(above + 1, last), np.float32(position - above)
-            rest = np.float32(1) - share
-            phase = int(np.rint(scan_rows[block, row] * frequency * _TURN))
-            cos, sin = cosine[phase & (_TURN - 1)], cosine[(phase - _TURN // 4) & (_TURN - 1)]
-            constant = rest * (cos * tiles[above, 0] + sin * tiles[above, 1])
-            constant += share * (cos * tiles[below, 0] + sin * tiles[below, 1])
-            slope = rest * (cos * tiles[above, 2] + sin * tiles[above, 3])
-            slope += share * (cos * tiles[below, 2] + sin * tiles[below, 3])
-            offset[block, row] += constant
-            gain[block, row] += slope
-            if weight[block, row] > 0:
-                stripe = constant + slope * level[block, row]
-                residual[block, row] -= passed * stripe
-                squares += stripe * stripe
-                count += 1
+        _waves(scan_rows[block], frequency, cosine, cos, sin)
+        _blend(coefficients[block, :, :2], cos, sin, constant)
+        _blend(coefficients[block, :, 2:], cos, sin, slope)
+        offsets, gains = offset[block], gain[block]
+        for row in range(rows):
+            offsets[row] += constant[row]
+            gains[row] += slope[row]
+        left, weights, levels = residual[block], weight[block], level[block]
+        squares = count = np.float32(0)
+        for row in range(rows):
+            present = np.float32(weights[row] > 0)
+            stripe = present * (constant[row] + slope[row] * levels[row])
+            left[row] -= np.float32(passed) * stripe
+            squares, count = squares + stripe * stripe, count + present
         power[block, 0], power[block, 1] = squares, count
+
+
+@inline
+def _waves(scan_rows: Doubles, frequency: float, cosine: Floats, cos: Floats, sin: Floats) -> None:
+    for row in range(len(scan_rows)):
+        phase = int(np.rint(scan_rows[row] * frequency * _TURN))
+        cos[row], sin[row] = cosine[phase & (_TURN - 1)], cosine[(phase - _TURN // 4) & (_TURN - 1)]
+
+
+@inline
+def _blend(tiles: Floats, cos: Floats, sin: Floats, out: Floats) -> None:
+    """A wave whose two coefficients go linearly from the centre of each tile to that of the next."""
+    for tile in range(len(tiles) + 1):
+        above, below = tiles[max(tile - 1, 0)], tiles[min(tile, len(tiles) - 1)]
+        a, b, more_a, more_b = above[0], above[1], below[0] - above[0], below[1] - above[1]
+        first = max(tile * _TILE_ROWS - _TILE_ROWS // 2, 0)
+        span = slice(first, tile * _TILE_ROWS + _TILE_ROWS // 2)
+        c, s, line = cos[span], sin[span], out[span]
+        for at in range(len(line)):
+            share = (np.float32(at) + np.float32(0.5)) / np.float32(_TILE_ROWS)
+            line[at] = c[at] * (a + share * more_a) + s[at] * (b + share * more_b)

@@ -58,9 +58,10 @@ def response(frequency: float | Doubles, stride: int = 1) -> Doubles:
 
 def second_difference(values: Floats, stride: int) -> Floats:
     """The ripple's filter on [block, row], with zeros beyond the ends. It is its own adjoint."""
-    out = values.copy()
-    out[:, stride:] -= 0.5 * values[:, :-stride]
-    out[:, :-stride] -= 0.5 * values[:, stride:]
+    out = values * np.float32(-2)
+    out[:, stride:] += values[:, :-stride]
+    out[:, :-stride] += values[:, stride:]
+    out *= np.float32(-0.5)
     return out
 
 
@@ -71,11 +72,11 @@ def measure_ripple(field: Field, *, stride: int = 1, destriped: bool = False, gu
     ripple itself, which also sees the edges that run along the rows. What a `guide` predicts is taken out.
     """
     rows, columns = field.values.shape
-    sums = np.zeros((3, rows, len(block_centres(columns))), np.float32)
+    sums = np.empty((3, len(block_centres(columns)), rows), np.float32)
     other, slope, tile = (guide.field, guide.slope, guide.tile_rows) if guide else (field, field.values, 0)
     images = (field.values, field.valid.view(np.uint8), other.values, other.valid.view(np.uint8))
     in_parallel(_reduce, rows, *images, slope, tile, stride, destriped, block_width(columns), sums)
-    weight, mean, level = np.ascontiguousarray(sums.transpose(0, 2, 1))
+    weight, mean, level = sums
     if not destriped:
         weight *= _evenness(mean, weight)
     return Ripple(mean, weight, level, stride)
@@ -103,7 +104,8 @@ def _reduce(
     energy, present = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
     energies, presents = np.zeros(columns + 4, np.float32), np.zeros(columns + 4, np.float32)
     predicted, known = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
-    terms, halves = np.zeros((3, out.shape[2] * width), np.float32), np.zeros((2, out.shape[2] * width), np.float32)
+    terms, halves = np.zeros((3, out.shape[1] * width), np.float32), np.zeros((2, out.shape[1] * width), np.float32)
+    sums = np.zeros((3, out.shape[1]), np.float32)
     trust, ripples, levels = terms[0], terms[1], terms[2]
     for row in range(start - 1, stop + 1):
         slot = (row + 3) % 3
@@ -136,11 +138,14 @@ def _reduce(
         for column in range(columns):
             ripples[column], levels[column] = trust[column] * here[column], trust[column] * scene[column]
         for term in range(3):
-            _block_sums(terms[term], width, halves, out[term, row - 1])
+            _block_sums(terms[term], width, halves, sums[term])
         for term in (1, 2):
-            total, weight = out[term, row - 1], out[0, row - 1]
+            total, weight = sums[term], sums[0]
             for block in range(len(total)):
                 total[block] /= max(weight[block], np.float32(1e-30))
+        for term in range(3):
+            for block in range(sums.shape[1]):
+                out[term, block, row - 1] = sums[term, block]
 
 
 @inline

@@ -1,11 +1,11 @@
-"""Means and standard deviations in a sliding window, which shrinks at the image's edges."""
+"""Means, standard deviations and maxima in a sliding window, which shrinks at the image's edges."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from destripe_core.arrays import Floats
-from destripe_core.kernels import in_parallel, kernel
+from destripe_core.kernels import in_parallel, inline, kernel
 
 # Each strip starts its running sums afresh, so they neither drift nor depend on the number of threads.
 _STRIP_ROWS = 128
@@ -19,10 +19,35 @@ def box_spread(values: Floats, side: int) -> Floats:
     return _filtered(values, side, side, spread=True)
 
 
+def box_maximum(values: Floats, rows: int, columns: int) -> Floats:
+    """For small windows with odd sides."""
+    out = np.empty(values.shape, np.float32)
+    in_parallel(_maximum, len(out), np.ascontiguousarray(values), rows // 2, columns // 2, out)
+    return out
+
+
 def _filtered(values: Floats, rows: int, columns: int, *, spread: bool) -> Floats:
     out = np.empty(values.shape, np.float32)
     in_parallel(_box, -(-len(out) // _STRIP_ROWS), np.ascontiguousarray(values), rows, columns, spread, out)
     return out
+
+
+@kernel
+def _maximum(start: int, stop: int, values: Floats, down: int, along: int, out: Floats) -> None:
+    rows, columns = values.shape
+    padded = np.empty(columns + 2 * along, np.float32)
+    for row in range(start, stop):
+        padded[:], out[row] = -np.inf, -np.inf
+        for other in range(max(row - down, 0), min(row + down + 1, rows)):
+            _raise_to(padded[along : along + columns], values[other])
+        for shift in range(2 * along + 1):
+            _raise_to(out[row], padded[shift:])
+
+
+@inline
+def _raise_to(line: Floats, other: Floats) -> None:
+    for at in range(len(line)):
+        line[at] = other[at] if other[at] > line[at] else line[at]
 
 
 @kernel

@@ -94,6 +94,14 @@ def peers(work):
     yield from table(["Gain, dB", *(f"C{n:02d}" + f" × {s}" * (s > 1) for n, s in CASES), "Mean", "Seconds"], rows)
 
 
+def beside_algotom(work):
+    image = striped(disk_scene(9), TRUE_DISK, usual_stripes(9), 9).astype("f4")
+    whole = filled(image)
+    pairs = [(timed(destripe, image, geometry=agri_geometry()), timed(algotom, whole, 2, 8, "db9")) for _ in range(16)]
+    ours, theirs = np.median(pairs[1:], axis=0)
+    yield f"`destripe` {ours:.2f} s, algotom {theirs:.2f} s, {median(b / a for a, b in pairs[1:]):.1f} times"
+
+
 def forms(work):
     def row(name, true, nominal, model):
         image = striped(abi_scene(), true, model)
@@ -133,4 +141,4 @@ def scaling(work):
 
 
 if __name__ == "__main__":
-    main(peers, forms, whole_run, scaling)
+    main(peers, beside_algotom, forms, whole_run, scaling)

@@ -21,6 +21,7 @@ from destripe_core.methods.scanline.drift import DriftSolver
 from destripe_core.methods.scanline.guide import fit_guide
 from destripe_core.methods.scanline.layer import Levels, full_width
 from destripe_core.models import Model
+from destripe_core.solvers.boxes import box_maximum
 
 # The precision of a block mean for each unit of pixel weight, by the stride of its second difference.
 _FIRST_PASS = 0.25
@@ -64,8 +65,10 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     solver = DriftSolver(analysis.lines, spectrum)
     # An edge along the rows is quiet along them. Only its size tells it from drift, and keeps it out of this pass.
     residual, usual = analysis.bad_lines.residual, max(analysis.drift.variance, float(spectrum.mean()))
-    excess = ndimage.maximum_filter1d(np.minimum(residual * residual / np.float32(_OUTLIER**2 * usual), 1e6), 5)
-    first = replace(analysis.ripple, mean=residual, weight=analysis.ripple.weight / (1 + excess * excess))
+    excess = box_maximum(np.minimum(residual * residual / np.float32(_OUTLIER**2 * usual), 1e6), 1, 5)
+    excess *= excess
+    excess += 1
+    first = replace(analysis.ripple, mean=residual, weight=analysis.ripple.weight / excess)
     drift = solver.solve([(first, _FIRST_PASS)], _FIRST_PASS_STEPS, parameters.tolerance)
 
     corrected = replace(field, values=full_width(field, steady + drift, pattern.gain, level, subtracted=True))
@@ -90,7 +93,7 @@ def _plausibility(drift: Floats, weight: Floats) -> Floats:
     """Near 0 where many lines together have far more drift than is usual. That is a patch of cloud streets."""
     power = ndimage.uniform_filter(drift * drift, _PATCH)
     usual = float(np.median(power[:, ::5][weight[:, ::5] > 0])) if weight[:, ::5].any() else np.inf
-    excess = ndimage.maximum_filter(np.minimum(power / np.float32(_IMPLAUSIBLE**2 * usual + 1e-12), 100), _PATCH)
+    excess = box_maximum(np.minimum(power / np.float32(_IMPLAUSIBLE**2 * usual + 1e-12), 100), *_PATCH)
     return np.asarray(1 / (1 + np.square(np.square(excess))), np.float32)
 
 

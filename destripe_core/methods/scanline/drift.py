@@ -29,9 +29,12 @@ class DriftSolver:
         self._blocks = len(spectrum)
         padded = fft.next_fast_len(self._blocks, real=True)
         spectrum = np.interp(np.arange(padded) / padded, np.arange(self._blocks) / self._blocks, spectrum)
-        self._prior = (1 / np.maximum(spectrum, 1e-7 * spectrum.max())).astype(np.float32)[:, None]
+        self._prior = (1 / np.maximum(spectrum, 1e-7 * spectrum.max())).astype(np.float32)
         self._modes = np.zeros((padded, lines.lines), np.float32)
         self._result = np.zeros(lines.position.shape, np.float32)
+        # Fresh arrays at each step would cost as much in page faults as the step's arithmetic.
+        self._on_lines = np.empty_like(self._modes)
+        self._drift, self._pull = np.empty_like(self._result), np.empty_like(self._result)
         self.iterations = 0
         self.converged = False
 
@@ -39,55 +42,84 @@ class DriftSolver:
         """The drift on [block, row], from ripples and the trust in each."""
         terms = [(ripple.weight * np.float32(trust), ripple.stride) for ripple, trust in observed]
         frequency = np.arange(self._lines.lines) / (2 * self._lines.lines)
-        average = sum(float(weight.mean()) * response(frequency, stride) ** 2 for weight, stride in terms)
-        inverse = (1 / (average + self._prior)).astype(np.float32)
+        average = np.asarray(sum(w.mean() * response(frequency, stride) ** 2 for w, stride in terms), np.float32)
+        prior, result = self._prior, np.zeros_like(self._result)
 
-        def apply(modes: Floats) -> Floats:
-            drift = self._to_rows(modes)
-            pull = np.zeros_like(drift)
-            for weight, stride in terms:
-                in_parallel(_add_normal, len(drift), drift, weight, stride, pull)
-            return np.asarray(self._to_modes(pull) + self._prior * modes)
-
-        pulls = (second_difference(w * ripple.mean, s) for (w, s), (ripple, _) in zip(terms, observed, strict=True))
-        residual = self._to_modes(sum(pulls, np.zeros_like(terms[0][0])))
-        goal = tolerance**2 * _dot(residual, inverse * residual)
+        self._pull[:] = 0
+        for (weight, stride), (ripple, _) in zip(terms, observed, strict=True):
+            self._pull += second_difference(weight * ripple.mean, stride)
+        residual, direction = self._to_modes(self._pull).copy(), np.zeros_like(self._modes)
+        size = _size(residual, average, prior)
+        goal = tolerance**2 * size
         if self.iterations:
-            residual -= apply(self._modes)
-        direction = inverse * residual
-        size = _dot(residual, direction)
+            residual -= self._apply(self._modes, terms)
+            result += self._drift
+            size = _size(residual, average, prior)
+        before = np.inf
         for _ in range(most_steps):
             if size <= goal:
                 break
-            image = apply(direction)
-            step = np.float32(size / _dot(direction, image))
-            self._modes += step * direction
-            residual -= step * image
-            scaled = inverse * residual
-            size, before = _dot(residual, scaled), size
-            direction = scaled + np.float32(size / before) * direction
+            _turn(direction, np.float32(size / before), residual, average, prior)
+            image = self._apply(direction, terms)
+            step = np.float32(size / float(np.einsum("ij,ij->i", direction, image).sum(dtype=np.float64)))
+            for total, part, sign in ((self._modes, direction, 1), (result, self._drift, 1), (residual, image, -1)):
+                _add_multiple(total.ravel(), np.float32(sign * step), part.ravel())
+            size, before = _size(residual, average, prior), size
             self.iterations += 1
-        self.converged = size <= goal
-        self._result = self._to_rows(self._modes)
-        return self._result
+        self.converged, self._result = size <= goal, result
+        return result
 
     def start_from(self, drift: Floats) -> None:
         """Begin the next solve near this drift on [block, row], in place of the last result."""
         self._modes += self._to_modes(drift - self._result)
 
-    def _to_rows(self, modes: Floats) -> Floats:
-        return self._lines.to_rows(fft.idctn(modes, norm="ortho", workers=fft_threads(modes))[: self._blocks])
+    def _apply(self, modes: Floats, terms: Sequence[tuple[Floats, int]]) -> Floats:
+        """The normal matrix times `modes`, valid until the next transform. Leaves their drift in `_drift`."""
+        self._on_lines[:], self._pull[:] = modes, 0
+        on_lines = fft.idctn(self._on_lines, norm="ortho", workers=fft_threads(modes), overwrite_x=True)
+        self._lines.to_rows(on_lines[: self._blocks], out=self._drift)
+        for weight, stride in terms:
+            in_parallel(_add_normal, self._blocks, self._drift, weight, stride, self._pull)
+        image = self._to_modes(self._pull)
+        _add_prior(image, self._prior, modes)
+        return image
 
     def _to_modes(self, on_rows: Floats) -> Floats:
-        on_lines = self._lines.to_lines(on_rows)
-        modes: Floats = fft.dctn(
-            on_lines, s=self._modes.shape, norm="ortho", workers=fft_threads(on_lines), overwrite_x=True
-        )
-        return modes
+        self._on_lines[:] = 0
+        self._lines.to_lines(on_rows, add_to=self._on_lines)
+        return np.asarray(fft.dctn(self._on_lines, norm="ortho", workers=fft_threads(on_rows), overwrite_x=True))
 
 
-def _dot(one: Floats, other: Floats) -> float:
-    return float(np.einsum("ij,ij->i", one, other).sum(dtype=np.float64))
+@kernel
+def _size(residual: Floats, average: Floats, prior: Floats) -> float:
+    """The residual's squared norm under the preconditioner."""
+    total = 0.0
+    for mode in range(len(residual)):
+        values, stiffness, part = residual[mode], prior[mode], np.float32(0)
+        for line in range(len(values)):
+            part += values[line] * values[line] / (average[line] + stiffness)
+        total += float(part)
+    return total
+
+
+@kernel
+def _turn(direction: Floats, kept: np.float32, residual: Floats, average: Floats, prior: Floats) -> None:
+    for mode in range(len(residual)):
+        values, stiffness, out = residual[mode], prior[mode], direction[mode]
+        for line in range(len(values)):
+            out[line] = values[line] / (average[line] + stiffness) + kept * out[line]
+
+
+@kernel
+def _add_prior(image: Floats, prior: Floats, modes: Floats) -> None:
+    for mode in range(len(modes)):
+        _add_multiple(image[mode], prior[mode], modes[mode])
+
+
+@kernel
+def _add_multiple(total: Floats, factor: np.float32, part: Floats) -> None:
+    for at in range(len(total)):
+        total[at] += factor * part[at]
 
 
 @kernel

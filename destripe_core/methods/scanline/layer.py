@@ -45,8 +45,7 @@ def full_width(
     taps = np.array([-t * (1 - t) ** 2, 2 - t * t * (5 - 3 * t), t * (1 + t * (4 - 3 * t)), -t * t * (1 - t)]) / 2
     out = np.empty_like(field.values) if out is None else out
     scaling = np.array([levels.centre, 1 / levels.spread, levels.lowest, levels.highest], np.float32)
-    offsets, gains = (np.ascontiguousarray(np.pad(part.T, ((0, 0), (2, 2)), "edge")) for part in (offset, gain))
-    in_parallel(_expand, len(out), field.values, offsets, gains, taps.astype(np.float32), scaling, subtracted, out)
+    in_parallel(_expand, len(out), field.values, offset, gain, taps.astype(np.float32), scaling, subtracted, out)
     return out
 
 
@@ -57,12 +56,13 @@ def _expand(
 ) -> None:  # fmt: skip
     width = taps.shape[1]
     centre, scale, lowest, highest = scaling[0], scaling[1], scaling[2], scaling[3]
-    offsets, gains = np.empty(offset.shape[1] * width, np.float32), np.empty(offset.shape[1] * width, np.float32)
+    offsets, gains = np.empty((len(offset) + 4) * width, np.float32), np.empty((len(offset) + 4) * width, np.float32)
+    knots = np.empty(len(offset) + 4, np.float32)
     # The first span starts at the centre of a block that would lie left of the image.
     constant, slope = offsets[width - width // 2 :], gains[width - width // 2 :]
     for row in range(start, stop):
-        _interpolate(offset[row], taps, offsets)
-        _interpolate(gain[row], taps, gains)
+        _interpolate(offset[:, row], knots, taps, offsets)
+        _interpolate(gain[:, row], knots, taps, gains)
         pixels, line = values[row], out[row]
         for column in range(len(line)):
             level = min(max((pixels[column] - constant[column] - centre) * scale, lowest), highest)
@@ -71,7 +71,9 @@ def _expand(
 
 
 @inline
-def _interpolate(knots: Floats, taps: Floats, line: Floats) -> None:
+def _interpolate(blocks: Floats, knots: Floats, taps: Floats, line: Floats) -> None:
+    for at in range(len(knots)):
+        knots[at] = blocks[min(max(at - 2, 0), len(blocks) - 1)]
     width, first, second, third, fourth = np.uint64(taps.shape[1]), taps[0], taps[1], taps[2], taps[3]
     for span in range(len(knots) - 3):
         a, b, c, d, start = knots[span], knots[span + 1], knots[span + 2], knots[span + 3], np.uint64(span) * width
