@@ -60,7 +60,8 @@ def standard_level(ripple: Ripple, detectors: int, centre: float, spread: float)
 def fit_pattern(ripple: Ripple, scan_rows: Doubles, geometry: ScanGeometry, level: Floats) -> Pattern:
     assert geometry.period is not None
     blocks, rows = ripple.mean.shape
-    offset, gain, residual = np.zeros_like(ripple.mean), np.zeros_like(ripple.mean), ripple.mean.copy()
+    offset, gain, residual = np.zeros((3, blocks, rows), np.float32)
+    residual[:] = ripple.mean
     orders = list(harmonics(geometry.period))
     if geometry.curved and geometry.detectors > 2:
         orders.append(orders[-1] + 1)  # Resampling onto the grid leaves an image of the pattern.

@@ -30,11 +30,9 @@ class DriftSolver:
         padded = fft.next_fast_len(self._blocks, real=True)
         spectrum = np.interp(np.arange(padded) / padded, np.arange(self._blocks) / self._blocks, spectrum)
         self._prior = (1 / np.maximum(spectrum, 1e-7 * spectrum.max())).astype(np.float32)
-        self._modes = np.zeros((padded, lines.lines), np.float32)
-        self._result = np.zeros(lines.position.shape, np.float32)
-        # Fresh arrays at each step would cost as much in page faults as the step's arithmetic.
-        self._on_lines = np.empty_like(self._modes)
-        self._drift, self._pull = np.empty_like(self._result), np.empty_like(self._result)
+        # Arrays that are kept, and large enough together for NumPy to ask for huge pages, spare many page faults.
+        self._modes, self._on_lines, self._residual, self._direction = np.zeros((4, padded, lines.lines), np.float32)
+        self._result, self._drift, self._pull = np.zeros((3, *lines.position.shape), np.float32)
         self.iterations = 0
         self.converged = False
 
@@ -48,7 +46,8 @@ class DriftSolver:
         self._pull[:] = 0
         for (weight, stride), (ripple, _) in zip(terms, observed, strict=True):
             self._pull += second_difference(weight * ripple.mean, stride)
-        residual, direction = self._to_modes(self._pull).copy(), np.zeros_like(self._modes)
+        residual, direction = self._residual, self._direction
+        residual[:] = self._to_modes(self._pull)
         size = _size(residual, average, prior)
         goal = tolerance**2 * size
         if self.iterations:
