@@ -16,7 +16,7 @@ test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs
 drill: .venv/.with-test .venv/.with-system  ## 200 granules through kills, races, S3 errors and a Prefect restart
 	$(BIN)/python -m tests.system.drill
 
-bench: .venv/.with-test .venv/.with-bench  ## Every figure in the docs; about 40 minutes on two idle cores
+bench: .venv/.with-test .venv/.with-bench  ## Every figure in the docs; about half an hour on two idle cores
 	for name in default gate methods service; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 lint: .venv/.with-test  ## All static checks

@@ -89,13 +89,13 @@ def throughput(work):
 
 
 def memory(work):
-    for slot in range(200):
+    for slot in range(600):
         deliver(work / "inbox", slot)
     with (
         prefect_server(work / "server") as api,
         background([*COMMAND, "watch", work / "inbox", "--out", work / "out"], work / "log", env=served(api)) as watch,
     ):
-        for count in (20, 50, 100, 150, 200):
+        for count in (20, 100, 200, 300, 400, 500, 600):
             eventually(lambda: len(keys(work / "out")) >= count, 600)  # noqa: B023
             process = psutil.Process(watch.pid)
             children = max(child.memory_info().rss for child in process.children())

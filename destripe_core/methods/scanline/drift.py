@@ -41,7 +41,7 @@ class DriftSolver:
         terms = [(ripple.weight * np.float32(trust), ripple.stride) for ripple, trust in observed]
         frequency = np.arange(self._lines.lines) / (2 * self._lines.lines)
         average = np.asarray(sum(w.mean() * response(frequency, stride) ** 2 for w, stride in terms), np.float32)
-        prior, result = self._prior, np.zeros_like(self._result)
+        prior, result = self._prior, np.zeros(self._result.shape, np.float32)
 
         self._pull[:] = 0
         for (weight, stride), (ripple, _) in zip(terms, observed, strict=True):
