@@ -80,7 +80,7 @@ def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     package = find_spec("matplotlib")
     path = Path(package.origin if package and package.origin else "").parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
     return (
-        ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
+        ImageFont.truetype(str(path), size, layout_engine=ImageFont.Layout.BASIC)
         if path.is_file()
         else ImageFont.load_default(size)
     )

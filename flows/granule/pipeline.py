@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -49,7 +49,9 @@ def job_for(source: str, out: str, settings: Settings, runner: Runner | None) ->
 
 
 def reading(call: Callable[[], Value]) -> Value:
-    """A crash in a step that does little but read the file is the file's doing."""
+    """A crash in a step that does little but read the file is the file's doing, if a fresh process crashes too."""
+    with suppress(Crashed):
+        return call()
     try:
         return call()
     except Crashed as error:

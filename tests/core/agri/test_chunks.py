@@ -1,6 +1,7 @@
 """The chunk codec, with HDF5's own filters as the oracle."""
 
 import io
+import threading
 import zlib
 
 import h5py
@@ -61,3 +62,16 @@ def test_a_damaged_chunk_is_refused_or_decodes_to_the_same(at, length, insert):
 def test_a_chunk_of_another_size_is_refused(size):
     with pytest.raises(ValueError, match="a chunk"):
         CODEC.decode(zlib.compress(bytes(size), 1))
+
+
+def test_h5py_takes_its_lock_for_raw_chunks():
+    """They are read from several threads, and HDF5 crashes if two enter it at once."""
+    with h5py.File(io.BytesIO(), "w") as file:
+        chunks = file.create_dataset("a", data=np.ones((4, 4)), chunks=(4, 4)).id
+        reader = threading.Thread(target=chunks.read_direct_chunk, args=((0, 0),))
+        with h5py.h5d.phil:
+            reader.start()
+            reader.join(0.2)
+            waited = reader.is_alive()
+        reader.join()
+    assert waited
