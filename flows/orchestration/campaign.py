@@ -46,8 +46,9 @@ _PROGRESS_SECONDS = 10
     cache_policy=NO_CACHE,
     persist_result=False,
 )
-def granule_task(source: str, out: str, campaign: str, settings: dict[str, Any]) -> State[Any]:
+def granule_task(source: str, out: str, campaign: str, settings: dict[str, Any]) -> "State[Any]":
     """Its steps are retried inside it: a task for each would fill Prefect's database in a long campaign."""
+    # The return type is quoted because Dask pickles it, and with some versions its scheduler cannot load State[Any].
     in_force = begin_run(settings)
     outcome = process_granule(source, out, in_force, Runner(in_force.retries, flow_run=flow_run.id, campaign=campaign))
     announce(outcome)

@@ -58,6 +58,20 @@ def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_pat
     assert "crashes the HDF5 library" in outcomes[0]["reason"]
 
 
+def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, monkeypatch):
+    real, crashes = Sandbox.call, [signal.SIGSEGV]
+
+    def call(self, function, *arguments):
+        if function is steps.unpack and crashes:
+            real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
+            return real(self, signal.raise_signal, crashes.pop())
+        return real(self, function, *arguments)
+
+    monkeypatch.setattr(Sandbox, "call", call)
+    _, outcomes = process(granule, "--out", out)
+    assert (crashes, [outcome["status"] for outcome in outcomes]) == ([], ["published"])
+
+
 def test_a_campaigns_steps_have_the_lowest_priority():
     with borrowed_sandbox(60, background=True) as batch, borrowed_sandbox(60) as live:
         assert (batch.call(os.nice, 0), live.call(os.nice, 0)) == (19, os.nice(0))
