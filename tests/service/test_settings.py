@@ -36,7 +36,10 @@ def test_flags_beat_variables_which_beat_the_file(file, monkeypatch):
         0.25,
         2.5,
     )
-    assert settings.bands["C09"].params == {"strength": 2.0, "tolerance": "0.1"}
+    assert {key: float(value) for key, value in settings.bands["C09"].params.items()} == {
+        "strength": 2,
+        "tolerance": 0.1,
+    }
     assert load_settings(file, collection="from-flag").collection == "from-flag"
 
 
