@@ -123,8 +123,8 @@ def test_rivals_leave_one_product_that_matches_its_provenance(tmp_path, place, m
 
     def publish(self, *arguments):
         active.add(threading.get_ident())
-        start.wait()
         try:
+            start.wait()
             return real_publish(self, *arguments)
         finally:
             with turn:
