@@ -127,7 +127,7 @@ def _header(file: h5py.File, name: GranuleName, images: dict[int, h5py.Dataset])
     first_row, first_column = (
         _first(file, name, axis, size) for axis, size in zip(("Line", "Pixel"), shape, strict=True)
     )
-    geometry = agri_geometry(name.resolution, first_row=first_row, first_column=first_column)
+    geometry = agri_geometry(name.resolution, first_row=first_row, first_column=first_column, platform=name.platform)
     return Header(
         name, start, max(start, end), shape, geometry, tuple(map(channels.__getitem__, images)), PRODUCT_GROUP in file
     )

@@ -14,18 +14,23 @@ SPACE, INVALID = 65535, 65534
 DISK_SIZE = {4000: 2748, 2000: 5496, 1000: 10992, 500: 21984}
 _CHANNELS_AT = {2000: range(1, 9), 1000: range(1, 4), 500: range(2, 3)}
 _STEP_AT_4_KM = math.radians(2**16 / 10233137)
-# Measured on FY-4B at 4 km. A band is given this geometry only if no band of its granule has a spectral peak.
-_PERIOD_AT_4_KM, _TILT = 3.954, -0.0003
+# Measured on FY-4B. A band keeps the nominal geometry only if no band of its granule has a spectral peak.
+_TILT = -0.0003
 
 
 @dataclass(frozen=True)
 class Platform:
+    """`period_at_4_km` is in rows: measured on one disk of FY-4B, and on 200 scenes of FY-4A."""
+
     wavelengths_um: tuple[float, ...]
+    period_at_4_km: float
 
 
 PLATFORMS = {
-    "FY4A": Platform((0.47, 0.65, 0.825, 1.375, 1.61, 2.25, 3.75, 3.75, 6.25, 7.1, 8.5, 10.7, 12.0, 13.5)),
-    "FY4B": Platform((0.47, 0.65, 0.825, 1.379, 1.61, 2.225, 3.75, 3.75, 6.25, 6.95, 7.42, 8.55, 10.8, 12.0, 13.3)),
+    "FY4A": Platform((0.47, 0.65, 0.825, 1.375, 1.61, 2.25, 3.75, 3.75, 6.25, 7.1, 8.5, 10.7, 12.0, 13.5), 4.002),
+    "FY4B": Platform(
+        (0.47, 0.65, 0.825, 1.379, 1.61, 2.225, 3.75, 3.75, 6.25, 6.95, 7.42, 8.55, 10.8, 12.0, 13.3), 3.954
+    ),
 }
 
 
@@ -88,19 +93,22 @@ def band_name(text: str | int) -> str:
     return f"C{int(found[1]):02d}"
 
 
-def agri_geometry(resolution: int = 4000, *, first_row: int = 0, first_column: int = 0) -> ScanGeometry:
+def agri_geometry(
+    resolution: int = 4000, *, first_row: int = 0, first_column: int = 0, platform: str = "FY4B"
+) -> ScanGeometry:
     """The nominal scan geometry of an AGRI image.
 
     Args:
         resolution: In metres: 4000, 2000, 1000 or 500.
         first_row: Where a regional strip or a crop begins on the full disk, from 0.
         first_column: The same for columns.
+        platform: FY4A or FY4B, whose periods differ.
     """
     if resolution not in DISK_SIZE:
         raise ValueError(f"AGRI has no resolution of {resolution} m; choose from {', '.join(map(str, DISK_SIZE))}")
     centre = DISK_SIZE[resolution] / 2 - 0.5
     return ScanGeometry(
-        period=_PERIOD_AT_4_KM * 4000 / resolution,
+        period=PLATFORMS[platform_name(platform)].period_at_4_km * 4000 / resolution,
         tilt=_TILT,
         step=_STEP_AT_4_KM * resolution / 4000,
         centre_row=centre - first_row,
