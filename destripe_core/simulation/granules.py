@@ -23,6 +23,8 @@ _NOISE_COUNTS = 1.2
 _SECOND_RADIATION_CONSTANT = 14387.77  # µm K
 # Pattern and drift in counts, by wavelength in µm, of about the size seen on FY-4B. The 3.75 µm bands are clean.
 _STRIPES = {6.25: (2, 3), 7.1: (2.5, 3.5), 8.5: (3.5, 1.5), 11.4: (1.5, 0.7), 13.4: (7, 4)}
+# The solar bands differ in gain alone, by about this much.
+_SOLAR_GAIN = 0.003
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +69,10 @@ class Simulation:
     def geometry(self) -> ScanGeometry:
         """The true one, a little off the nominal."""
         rng = np.random.default_rng([self.seed, 1])
-        nominal = agri_geometry(self.resolution, first_row=self.extent[0].start, first_column=self.extent[1].start)
+        rows, columns = self.extent
+        nominal = agri_geometry(
+            self.resolution, first_row=rows.start, first_column=columns.start, platform=self.platform
+        )
         return replace(nominal, period=(nominal.period or 0) * rng.uniform(0.995, 1.005), tilt=rng.uniform(-6e-4, 6e-4))
 
     def render(self) -> Iterator[tuple[Band, Counts]]:
@@ -141,8 +146,10 @@ class Simulation:
 
 
 def _usual_stripes(channel: Channel, strength: float) -> StripeModel:
-    if channel.wavelength_um < 5 or not strength:
+    if channel.sees_fires or not strength:
         return StripeModel()
+    if not channel.infrared:
+        return StripeModel(relative_gain=strength * _SOLAR_GAIN, wander=0.15)
     pattern, drift = _STRIPES[min(_STRIPES, key=lambda um: abs(um - channel.wavelength_um))]
     return StripeModel(pattern=strength * pattern, gain=strength * pattern / 4, drift=strength * drift, wander=0.15)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import fft, ndimage
 
 from destripe_core.arrays import Floats
 from destripe_core.geometry import ScanGeometry
+from destripe_core.simulation.faults import Faults
 
 _SPLINE_ORDER = {"nearest": 0, "linear": 1, "cubic": 3}
 
@@ -29,6 +30,9 @@ class StripeModel:
         bad_lines: How many single lines are far off.
         bad_line_offset: How far off those are.
         change_at: The share of the height after which the detectors have another pattern.
+        curve: The part of the pattern that follows the square of the level.
+        relative_gain: The rms of the detectors' gains about 1, on the scene's excess over its lowest value.
+        faults: What else is wrong.
     """
 
     pattern: float = 0.0
@@ -40,6 +44,9 @@ class StripeModel:
     bad_lines: int = 0
     bad_line_offset: float = 0.0
     change_at: float | None = None
+    curve: float = 0.0
+    relative_gain: float = 0.0
+    faults: Faults = field(default_factory=Faults)
 
 
 def stripe_layer(scene: Floats, geometry: ScanGeometry, model: StripeModel, seed: int, scan_seed: int = 0) -> Floats:
@@ -59,9 +66,24 @@ def stripe_layer(scene: Floats, geometry: ScanGeometry, model: StripeModel, seed
     bad = rng.choice(lines, model.bad_lines, replace=False)
     offsets[bad] += model.bad_line_offset * rng.choice([-1, 1], model.bad_lines)
     layer = _on_grid(offsets[:, None] + model.drift * _drift(lines, width, model.slope, rng), position, model)
-    if model.gain:
+
+    def by_line(values: NDArray[np.float64]) -> Floats:
+        return _on_grid(np.repeat(values[:, None], width, axis=1), position, model)
+
+    if model.gain or model.curve:
         level = np.nan_to_num((scene - np.nanmean(scene)) / max(float(np.nanstd(scene)), 1e-12))
-        layer += level * _on_grid(np.repeat(pattern(model.gain)[:, None], width, axis=1), position, model)
+        layer += level * by_line(pattern(model.gain))
+        if model.curve:
+            layer += np.minimum(level * level, 9) * by_line(pattern(model.curve))
+    if model.relative_gain:
+        layer += np.nan_to_num(scene - np.nanmin(scene)) * by_line(pattern(model.relative_gain))
+    if (faults := model.faults) != Faults():
+        added = faults.on_lines((lines, width), geometry.detectors, lambda: _drift(lines, width, model.slope, rng), rng)
+        layer += _on_grid(added, position, model)
+    if faults.garbled_lines:
+        garbled = np.isin(np.arange(lines), rng.choice(lines, faults.garbled_lines, replace=False)).astype(float)
+        garbage = garbled[:, None] * rng.integers(1, 4095, (lines, width))
+        layer += _on_grid(garbage, position, model) - np.nan_to_num(scene) * by_line(garbled)
     return layer
 
 
