@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,10 +50,17 @@ class Field:
         in_parallel(_rescale, len(image), np.ascontiguousarray(image), self.valid, self.offset, 1 / self.unit, values)
         return replace(self, values=values)
 
-    def level(self) -> tuple[float, float]:
-        """The mean and the standard deviation of the values, from a sample of rows."""
+    @cached_property
+    def sample(self) -> Floats:
+        """Some thousands of the valid values, from all over the image."""
         rows = np.flatnonzero(self.valid.any(axis=1))[:: max(1, len(self.valid) // _SAMPLED_ROWS)]
-        sample = self.values[rows][self.valid[rows]].astype(np.float64)
+        chosen = rows, slice(None, None, 1 + self.valid.shape[1] // 400)
+        return np.asarray(self.values[chosen][self.valid[chosen]])
+
+    @cached_property
+    def level(self) -> tuple[float, float]:
+        """The mean and the standard deviation of the values."""
+        sample = self.sample.astype(np.float64)
         return (float(sample.mean()), max(float(sample.std()), 1e-6)) if sample.size else (0.0, 1.0)
 
 

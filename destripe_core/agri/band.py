@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from destripe_core.agri.instrument import INVALID, Channel
 from destripe_core.arrays import Counts, Doubles, Field, Floats, Mask
+from destripe_core.faults.flags import Flags, find_flags
 from destripe_core.kernels import in_parallel, kernel
 
 # A band's extreme count marks saturation if it is this many times as common as the counts next to it.
@@ -27,8 +28,21 @@ class Band:
     table: Floats
 
     @cached_property
+    def flags(self) -> Flags | None:
+        """Garbled and stuck pixels, if there are any."""
+        return find_flags(self.counts, self.counts < INVALID, min(len(self.table), INVALID))
+
+    def share_of(self, flags: Flags | None) -> float:
+        """The share of the pixels, fill aside, that a flag layer marks."""
+        return 0.0 if flags is None else float(np.count_nonzero(flags) / np.count_nonzero(self.counts < INVALID))
+
+    @cached_property
     def histogram(self) -> NDArray[np.int64]:
-        return count_values(self.counts)
+        return self._histogram_of(self.counts)
+
+    def _histogram_of(self, counts: Counts) -> NDArray[np.int64]:
+        """Flagged pixels count as fill."""
+        return count_values(counts if self.flags is None else np.where(self.flags, np.uint16(INVALID), counts))
 
     @cached_property
     def limits(self) -> tuple[int, int]:
@@ -65,7 +79,7 @@ class Band:
             valid = (self.counts >= low) & (self.counts <= high)
         else:
             valid = self.usable_counts[self.counts]
-        return Field.of(self.counts, valid)
+        return Field.of(self.counts, valid if self.flags is None else valid & (self.flags == 0))
 
     def calibrate(self, counts: Doubles) -> Doubles:
         return self.table[np.clip(np.rint(counts), 0, len(self.table) - 1).astype(np.intp)].astype(np.float64)
@@ -77,19 +91,29 @@ class Band:
         near = near[np.abs(near - median) <= 16]
         return abs(float(self.table[near[-1]] - self.table[near[0]])) / max(int(near[-1] - near[0]), 1)
 
+    def rms_value_per_count(self) -> float:
+        """The table's slope as an rms over the pixels, which turns an rms error in counts into one in its unit."""
+        usable = np.flatnonzero(self.usable_counts)
+        reach = max(2, len(usable) // 2000)
+        below, above = (
+            usable[np.clip(np.arange(len(usable)) + shift, 0, len(usable) - 1)] for shift in (-reach, reach)
+        )
+        slope = (self.table[above].astype(np.float64) - self.table[below]) / np.maximum(above - below, 1)
+        return float(np.sqrt(np.average(slope * slope, weights=self.histogram[usable])))
+
     def without(self, stripes: Floats, unit: float) -> Counts:
-        """The counts less `unit * stripes`, rounded. Unusable pixels stay as they are, and no other becomes one."""
+        """The counts less `unit * stripes`, rounded. Unusable and flagged pixels stay; no other becomes unusable."""
         out = np.empty_like(self.counts)
         low, high = self.limits
         in_parallel(_subtract, len(out), self.counts, stripes, np.float32(unit), np.float32(low), np.float32(high), out)
         if not self.usable_counts[low : high + 1].all():
             out = np.where(self.usable_counts[self.counts] & self.usable_counts[out], out, self.counts)
-        return out
+        return out if self.flags is None else np.where(self.flags, self.counts, out)
 
     def bias(self, corrected: Counts) -> float:
         """The change of the mean calibrated value."""
         usable = np.flatnonzero(self.usable_counts)
-        moved = (count_values(corrected) - self.histogram)[usable]
+        moved = (self._histogram_of(corrected) - self.histogram)[usable]
         return float((moved * self.table[usable].astype(np.float64)).sum() / self.population.sum())
 
     def curvature_bias(self, amplitude: float) -> float:

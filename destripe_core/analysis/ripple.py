@@ -6,7 +6,7 @@ variance, so clear sky counts and cloud hardly does, and the rows are reduced to
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,12 +24,35 @@ _UNEVEN, _TILE_ROWS = 25.0, 16
 
 @dataclass(frozen=True)
 class Ripple:
-    """Weighted block means, indexed [block, row], in the field's units. A weight of 0 marks a block with no data."""
+    """Weighted block means, indexed [block, row], in the field's units. A weight of 0 marks a block with no data.
+
+    Attributes:
+        quietness: The sum of the pixels' inverse variances.
+        weight: The same, less the patches that look like cloud streets.
+        level: The mean of the scene itself.
+    """
 
     mean: Floats
     weight: Floats
     level: Floats
-    stride: int
+    quietness: Floats
+    stride: int = 1
+
+    def without(self, layer: Floats) -> Ripple:
+        """The ripple of the image less a layer on [block, row]."""
+        present = self.quietness > 0
+        mean = (self.mean - second_difference(layer, self.stride)) * present
+        weight = self.quietness * _evenness(mean, self.quietness)
+        return Ripple(mean, weight, (self.level - layer) * present, self.quietness, self.stride)
+
+    def as_gain(self, like: Ripple | None = None) -> Ripple:
+        """Weighted to bring out stripes that grow with the level, which a quiet night side would drown.
+
+        The levels are those of `like`, if it is given.
+        """
+        other = like or self
+        excess = other.level - np.float32((other.level * other.weight).sum() / max(float(other.weight.sum()), 1e-30))
+        return replace(self, mean=self.mean * np.sign(excess), weight=self.weight * np.abs(excess))
 
 
 @dataclass(frozen=True)
@@ -56,6 +79,11 @@ def response(frequency: float | Doubles, stride: int = 1) -> Doubles:
     return np.asarray(1 - np.cos(2 * np.pi * frequency * stride))
 
 
+def capped(weight: Floats, ceiling: float) -> Floats:
+    """Weights that approach a ceiling: even a perfectly quiet block is only one draw of its line's drift."""
+    return np.asarray(weight / (1 + weight * np.float32(1 / ceiling)))
+
+
 def second_difference(values: Floats, stride: int) -> Floats:
     """The ripple's filter on [block, row], with zeros beyond the ends. It is its own adjoint."""
     out = values * np.float32(-2)
@@ -71,22 +99,35 @@ def measure_ripple(field: Field, *, stride: int = 1, destriped: bool = False, gu
     The variance is judged along the rows, which stripes hardly touch. In a `destriped` field it is judged from the
     ripple itself, which also sees the edges that run along the rows. What a `guide` predicts is taken out.
     """
+    quietness, mean, level = _block_means(field, (stride, stride), destriped, guide)
+    weight = quietness if destriped else quietness * _evenness(mean, quietness)
+    return Ripple(mean, weight, level, quietness, stride)
+
+
+def measure_steps(field: Field) -> tuple[Floats, Floats]:
+    """Each row less the row above it, and the weight of that, on [block, row]."""
+    weight, mean, _ = _block_means(field, (1, -1), False, None)
+    return mean, weight
+
+
+def _block_means(field: Field, reach: tuple[int, int], destriped: bool, guide: Guide | None) -> Floats:
+    """Weight, mean and level. The mean is of each row less the mean of the rows `reach` above and below it."""
     rows, columns = field.values.shape
     sums = np.empty((3, len(block_centres(columns)), rows), np.float32)
     other, slope, tile = (guide.field, guide.slope, guide.tile_rows) if guide else (field, field.values, 0)
     images = (field.values, field.valid.view(np.uint8), other.values, other.valid.view(np.uint8))
-    in_parallel(_reduce, rows, *images, slope, tile, stride, destriped, block_width(columns), sums)
-    weight, mean, level = sums
-    if not destriped:
-        weight *= _evenness(mean, weight)
-    return Ripple(mean, weight, level, stride)
+    in_parallel(_reduce, rows, *images, slope, tile, *reach, destriped, block_width(columns), sums)
+    return sums
 
 
 def _evenness(mean: Floats, weight: Floats) -> Floats:
-    """Near 0 where the ripple is far stronger than along the rest of the same rows: cloud streets, and not stripes."""
+    """A factor on the weights, 1 / (1 + excess²), that leaves out patches of cloud streets.
+
+    The excess is a tile's mean square ripple over `_UNEVEN` times the lower quartile of that along the same rows.
+    """
     starts = np.arange(0, mean.shape[1], _TILE_ROWS)
-    count = np.add.reduceat(weight > 0, starts, axis=1, dtype=np.float32)
-    energy = np.add.reduceat(mean * mean, starts, axis=1) / np.maximum(count, 1)
+    energy, count = np.zeros((2, len(mean), len(starts)), np.float32)
+    _tile_energies(mean, weight, energy, count)
     ordered, present = np.sort(np.where(count > 0, energy, np.inf), axis=0), np.count_nonzero(count, axis=0)
     usual = ordered[np.minimum(present // 4, len(mean) - 1), np.arange(len(starts))]
     factor = 1 / (1 + (energy / (_UNEVEN * usual + 1)).astype(np.float64) ** 2)
@@ -94,9 +135,20 @@ def _evenness(mean: Floats, weight: Floats) -> Floats:
 
 
 @kernel
+def _tile_energies(mean: Floats, weight: Floats, energy: Floats, count: Floats) -> None:
+    for block in range(len(mean)):
+        for tile in range(energy.shape[1]):
+            squares = present = np.float32(0)
+            for row in range(tile * _TILE_ROWS, min((tile + 1) * _TILE_ROWS, mean.shape[1])):
+                squares += mean[block, np.uint64(row)] ** 2
+                present += np.float32(weight[block, np.uint64(row)] > 0)
+            energy[block, tile], count[block, tile] = squares / max(present, np.float32(1)), present
+
+
+@kernel
 def _reduce(
     start: int, stop: int, values: Floats, valid: Mask, guide: Floats, guided: Mask, slope: Floats, tile_rows: int,
-    stride: int, destriped: bool, width: int, out: Floats,
+    up: int, down: int, destriped: bool, width: int, out: Floats,
 ) -> None:  # fmt: skip
     rows, columns = values.shape
     # Three rows in turn of each quantity; the variance is taken over 3 × 5 pixels.
@@ -110,10 +162,10 @@ def _reduce(
     for row in range(start - 1, stop + 1):
         slot = (row + 3) % 3
         here, has_here, squares, counted = ripple[slot], usable[slot], energy[slot], present[slot]
-        if stride <= row < rows - stride:
-            _across(values, valid, row, stride, here, has_here)
+        if up <= row < rows - max(down, 0):
+            _across(values, valid, row, up, down, here, has_here)
             if tile_rows:
-                _across(guide, guided, row, stride, predicted, known)
+                _across(guide, guided, row, up, down, predicted, known)
                 factor = slope[row // tile_rows]
                 for column in range(columns):
                     here[column] -= has_here[column] * factor[column] * predicted[column]
@@ -138,7 +190,7 @@ def _reduce(
         for column in range(columns):
             ripples[column], levels[column] = trust[column] * here[column], trust[column] * scene[column]
         for term in range(3):
-            _block_sums(terms[term], width, halves, sums[term])
+            block_sums(terms[term], width, halves, sums[term])
         for term in (1, 2):
             total, weight = sums[term], sums[0]
             for block in range(len(total)):
@@ -149,9 +201,9 @@ def _reduce(
 
 
 @inline
-def _across(values: Floats, valid: Mask, row: int, stride: int, ripple: Floats, usable: Floats) -> None:
-    above, here, below = values[row - stride], values[row], values[row + stride]
-    has_above, has_here, has_below = valid[row - stride], valid[row], valid[row + stride]
+def _across(values: Floats, valid: Mask, row: int, up: int, down: int, ripple: Floats, usable: Floats) -> None:
+    above, here, below = values[row - up], values[row], values[row + down]
+    has_above, has_here, has_below = valid[row - up], valid[row], valid[row + down]
     for column in range(len(here)):
         whole = np.float32(has_above[column] & has_here[column] & has_below[column])
         usable[column] = whole
@@ -179,7 +231,7 @@ def _five(line: Floats, first: int) -> np.float32:
 
 
 @inline
-def _block_sums(line: Floats, width: int, halves: Floats, out: Floats) -> None:
+def block_sums(line: Floats, width: int, halves: Floats, out: Floats) -> None:
     if width == BLOCK:  # Adding neighbours in pairs, four times over, vectorises.
         _pairs(line, halves[0], 8 * len(out))
         _pairs(halves[0], halves[1], 4 * len(out))

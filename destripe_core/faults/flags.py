@@ -1,0 +1,49 @@
+"""Pixels that hold no measurement although they are not fill. They inform no estimate, and are never changed."""
+
+from __future__ import annotations
+
+from enum import IntFlag
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from destripe_core.arrays import Field, Mask
+from destripe_core.faults.garbled import mark_garbled
+from destripe_core.faults.roughness import measure_roughness
+from destripe_core.faults.stuck import mark_stuck
+
+Flags = NDArray[np.uint8]
+
+
+class Flag(IntFlag):
+    """The bits of a flag layer."""
+
+    GARBLED = 1
+    STUCK = 2
+    CLIPPED = 4  # Saturated by a fault of its line. Only a band knows where it saturates.
+
+    @property
+    def meaning(self) -> str:
+        return str(self.name).lower()
+
+
+def find_flags(image: NDArray[Any], present: Mask, full_scale: float = np.inf) -> Flags | None:
+    """The flag layer of an image of counts or of a field's values, or None if no pixel is flagged.
+
+    Pixels that are not `present` must hold finite values, and are never flagged. `full_scale` is the range of the
+    converter, if it is known. It exposes an image that is garbage throughout.
+    """
+    image, present = np.ascontiguousarray(image), np.ascontiguousarray(present)
+    roughness = measure_roughness(image, present)
+    flags = np.zeros(image.shape, np.uint8)  # Its pages cost nothing until they are written.
+    garbled = mark_garbled(image, present, roughness, full_scale, flags, Flag.GARBLED)
+    stuck = mark_stuck(image, present, roughness, flags, Flag.STUCK)
+    return flags if garbled or stuck else None
+
+
+def screened(image: NDArray[Any], valid: Mask) -> tuple[Field, Flags | None]:
+    """A plain image as a field without the pixels that are flagged, and its flags."""
+    field = Field.of(image, valid)
+    flags = find_flags(field.values, field.valid)
+    return (field if flags is None else Field.of(image, valid & (flags == 0))), flags

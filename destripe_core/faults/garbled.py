@@ -1,0 +1,147 @@
+"""Garbled lines: values that have nothing to do with the scene, as from a corrupt packet.
+
+Garbage is white: pixels four columns apart differ no more than neighbours do. Its steps are as large as the scene's
+whole range, and far larger than in the rows around it.
+Blocks that are plainly so are the seeds. Resampling onto the grid leaves a fainter copy of a garbled scan line on
+the rows beside it, so the flag spreads to the blocks whose steps follow those of the garbage.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from destripe_core.analysis.ripple import block_width
+from destripe_core.arrays import Floats, Mask
+
+# A seed's mean step, as a share of the range of the scene's levels. A noisy detector stays well below it.
+_SEED_SHARE_OF_RANGE = 0.15
+# The same, as a multiple of the usual roughness of the rows around. Seeds must last this many blocks along the row.
+_SEED_RATIO, _SEED_BLOCKS = 6.0, 3
+# Broken cloud in a solar band can be so rough that garbage is only a few times rougher, but not for this many blocks.
+_FAINT_RATIO, _FAINT_BLOCKS = 3.0, 9
+# The fringe reaches this many rows. Its steps correlate with the garbage's, over so many blocks, by 3 standard errors.
+_FRINGE_ROWS, _FRINGE_BLOCKS, _FRINGE_CORRELATION = 3, 5, 0.4
+# The usual roughness is the lower third of so many rows, of which garbage may thus fill two thirds.
+_AROUND_ROWS = 25
+# Steps over four columns are at most this many times those over one. In cloud they are 1.5 to 3 times.
+_WHITE = 1.3
+# A thicker swath has no sound row to compare with, so it must be whiter still, and for this many blocks.
+_SWATH_WHITE, _SWATH_BLOCKS = 1.1, 17
+# No scene has mean steps of this share of the converter's range over a whole swath.
+_SHARE_OF_FULL_SCALE = 0.12
+
+
+def mark_garbled(
+    image: NDArray[Any], present: Mask, roughness: Floats, full_scale: float, flags: NDArray[np.uint8], bit: int
+) -> bool:
+    """Set `bit` in the flags of garbled pixels. Returns whether there are any."""
+    sample = roughness[:: 1 + len(roughness) // 100]
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return False
+    calm = float(np.quantile(sample, 0.25))
+    least = max(_SEED_SHARE_OF_RANGE * _range_of_levels(image, present), _SEED_RATIO * calm)
+    least = min(least, _SHARE_OF_FULL_SCALE * full_scale)
+    rough = roughness > least
+    if not rough.any() or not (rough := _lasting(rough, _SEED_BLOCKS)).any():
+        return False
+    usual = _usual_roughness(roughness, rough)
+    far, near_steps = _wide_steps(image, present, rough), np.where(rough, roughness, 0)
+
+    def white(blocks: int, most: float) -> Mask:
+        wide, narrow = (ndimage.uniform_filter1d(steps, blocks, axis=1) for steps in (far, near_steps))
+        return np.asarray(rough & (wide < most * narrow))
+
+    seeds = _lasting(rough & (roughness > _SEED_RATIO * usual), _SEED_BLOCKS)
+    seeds |= _lasting(rough & (roughness > _FAINT_RATIO * usual), _FAINT_BLOCKS)
+    seeds &= _lasting(white(_FAINT_BLOCKS, _WHITE), _SEED_BLOCKS)
+    seeds |= _lasting(white(_SWATH_BLOCKS, _SWATH_WHITE), _SWATH_BLOCKS)
+    if not seeds.any():
+        return False
+    # Bright cloud may hide a part of a run, and a curved line steps from one row to the next.
+    core = ndimage.binary_propagation(seeds, np.ones((1, 3), bool), seeds | white(_FAINT_BLOCKS, _WHITE))
+    plainly_rough = roughness > np.maximum(least, _FAINT_RATIO * usual)
+    core = ndimage.binary_propagation(core, np.ones((3, 3), bool), core | plainly_rough)
+    core |= ndimage.maximum_filter(core, 3) & ~(roughness <= np.maximum(least, 2 * usual))  # Scraps, as at the limb.
+    # The edge of a block may cut a run.
+    blocks = ndimage.maximum_filter1d(core | _fringe(image, present, core, calm), 3, axis=1)
+    rows, width = np.flatnonzero(blocks.any(axis=1)), block_width(image.shape[1])
+    flags[rows] |= np.uint8(bit) * (np.repeat(blocks[rows], width, axis=1)[:, : image.shape[1]] & present[rows])
+    return True
+
+
+def _fringe(image: NDArray[Any], present: Mask, core: Mask, calm: float) -> Mask:
+    """The blocks beside the garbage that hold a copy of it, stronger than the `calm` scene's own steps."""
+    rows, width = np.flatnonzero(core.any(axis=1)), block_width(image.shape[1])
+    starts, copies = np.arange(0, image.shape[1] - 1, width), np.zeros(core.shape, np.float32)
+
+    def steps(chosen: NDArray[np.intp]) -> Floats:
+        return np.diff(image[chosen].astype(np.float32), axis=1) * (present[chosen, 1:] & present[chosen, :-1])
+
+    def pooled(products: Floats) -> Floats:
+        sums = np.zeros((len(rows), core.shape[1]), np.float32)
+        sums[:, : len(starts)] = np.add.reduceat(products, starts, axis=1)
+        return np.asarray(ndimage.uniform_filter1d(sums * core[rows], _FRINGE_BLOCKS, axis=1) / width)
+
+    garbage = steps(rows)
+    strength = np.sqrt(pooled(garbage * garbage).clip(1e-30))
+    for shift in (*range(-_FRINGE_ROWS, 0), *range(1, _FRINGE_ROWS + 1)):
+        beside = np.clip(rows + shift, 0, len(image) - 1)
+        own = steps(beside)
+        copied = np.abs(pooled(own * garbage)) / strength
+        follows = (copied > _FRINGE_CORRELATION * np.sqrt(pooled(own * own).clip(0))) & (copied > 2 * calm)
+        copies[beside] += follows & core[rows]
+    fringe = _lasting(copies > 0, 2)
+    # Cloud hides a faint copy. But where a line shows one anywhere near, the rows next to it have one all along.
+    resampled = ndimage.uniform_filter(fringe.astype(np.float32), (3, 31)) > 0.05
+    return np.asarray(fringe | (resampled & ndimage.maximum_filter1d(core, 5, axis=0)))
+
+
+def _range_of_levels(image: NDArray[Any], present: Mask) -> float:
+    """Between the 5% and 95% points of a sample, widened to what the extremes of a cloudy scene would span."""
+    sample = np.s_[:: 1 + len(image) // 100, :: 1 + image.shape[1] // 200]
+    values = image[sample][present[sample]]
+    return 1.25 * float(np.ptp(np.quantile(values, [0.05, 0.95]))) if values.size else np.inf
+
+
+def _wide_steps(image: NDArray[Any], present: Mask, wanted: Mask) -> Floats:
+    """The mean absolute step over four columns in each `wanted` block; 0 in the others."""
+    rows, blocks = np.nonzero(wanted)
+    width, last = block_width(image.shape[1]), image.shape[1] - 1
+    left = np.clip(blocks[:, None] * width + np.arange(width) - 2, 0, last)
+    ends = (rows[:, None], left), (rows[:, None], np.minimum(left + 4, last))
+    pairs = present[ends[0]] & present[ends[1]]
+    steps = np.abs(image[ends[0]].astype(np.float32) - image[ends[1]]) * pairs
+    out = np.zeros(wanted.shape, np.float32)
+    out[rows, blocks] = steps.sum(axis=1) / np.maximum(pairs.sum(axis=1), 1)
+    return out
+
+
+def _lasting(blocks: Mask, count: int) -> Mask:
+    """Only the runs of at least `count` blocks along a row."""
+    starts = blocks[:, : max(blocks.shape[1] - count + 1, 0)].copy()
+    for shift in range(1, count):
+        starts &= blocks[:, shift : shift + starts.shape[1]]
+    out = np.zeros_like(blocks)
+    for shift in range(count):
+        out[:, shift : shift + starts.shape[1]] |= starts
+    return out
+
+
+def _usual_roughness(roughness: Floats, wanted: Mask) -> Floats:
+    """That of the rows around each block near a `wanted` one; infinite elsewhere."""
+    near = wanted.copy()
+    for shift in range(1, _FRINGE_ROWS + 1):
+        near[shift:] |= wanted[:-shift]
+        near[:-shift] |= wanted[shift:]
+    rows, blocks = np.nonzero(ndimage.maximum_filter1d(near, 7, axis=1))
+    first = np.clip(rows - _AROUND_ROWS // 2, 0, max(len(roughness) - _AROUND_ROWS, 0))
+    around = first[:, None] + np.arange(min(_AROUND_ROWS, len(roughness)))
+    ordered = np.sort(roughness[around, blocks[:, None]], axis=1)  # NaN sorts last.
+    usual = np.full(roughness.shape, np.inf, np.float32)
+    usual[rows, blocks] = ordered[np.arange(len(rows)), np.isfinite(ordered).sum(axis=1) // 3]
+    return usual
