@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from destripe_core.arrays import Field, split_missing
+from destripe_core.arrays import Mask, split_missing
 from destripe_core.detection import analyse
+from destripe_core.faults.flags import Flags, screened
 from destripe_core.geometry import ScanGeometry
+from destripe_core.kernels import in_parallel, kernel
 from destripe_core.methods import DEFAULT_METHOD, find_method, parse_parameters
 from destripe_core.records import Detection
 
@@ -28,6 +30,8 @@ class Destriped:
         parameters: All of the method's, with the values that it chose for those left unset.
         iterations: The solver's steps; 0 for a direct method.
         converged: False if the solver stopped at its limit of steps.
+        flags: 1 at garbled pixels and 2 in runs of a stuck value, or None if there are neither. Such pixels are kept
+            out of the estimate, and are as they came.
     """
 
     image: NDArray[np.floating[Any]]
@@ -37,6 +41,7 @@ class Destriped:
     parameters: dict[str, Any]
     iterations: int
     converged: bool
+    flags: Flags | None = None
 
 
 def detect(image: ArrayLike, *, geometry: ScanGeometry | None = None) -> Detection:
@@ -52,7 +57,7 @@ def detect(image: ArrayLike, *, geometry: ScanGeometry | None = None) -> Detecti
     >>> detect(noise + np.resize([1, 0, -2, 0, 1], 400)[:, None]).period
     5.0
     """
-    return analyse(Field.of(*split_missing(image)), geometry or ScanGeometry()).detection
+    return analyse(screened(*split_missing(image))[0], geometry or ScanGeometry()).detection
 
 
 def destripe(
@@ -77,20 +82,33 @@ def destripe(
     """
     checked = parse_parameters(method, parameters)
     data, valid = split_missing(image)
-    analysis = analyse(Field.of(data, valid), geometry or ScanGeometry())
+    field, flags = screened(data, valid)
+    analysis = analyse(field, geometry or ScanGeometry())
     estimate = find_method(method).estimate(analysis, checked)
     stripes: NDArray[Any] = estimate.stripes if data.dtype.name == "float32" else estimate.stripes.astype(np.float64)
-    stripes *= analysis.field.unit
-    stripes *= valid
-    corrected = np.subtract(data, stripes, dtype=stripes.dtype)
+    corrected, given = np.empty_like(stripes), np.ascontiguousarray(data, stripes.dtype)
+    in_parallel(_separate, len(given), given, field.valid, stripes.dtype.type(field.unit), stripes, corrected)
+    if np.ma.isMaskedArray(image):
+        corrected = np.ma.masked_array(corrected, np.ma.getmaskarray(image).copy())
     return Destriped(
-        image=np.ma.masked_array(corrected, np.ma.getmaskarray(image).copy())
-        if np.ma.isMaskedArray(image)
-        else corrected,
+        image=corrected,
         stripes=stripes,
         detection=analysis.detection,
         geometry=analysis.geometry,
         parameters=checked.model_dump() | dict(estimate.chosen),
         iterations=estimate.iterations,
         converged=estimate.converged,
+        flags=flags,
     )
+
+
+@kernel
+def _separate(
+    start: int, stop: int, image: NDArray[Any], valid: Mask, unit: float, stripes: NDArray[Any], corrected: NDArray[Any]
+) -> None:
+    """Put the stripes into the image's units, with 0 where it has no measurement, and subtract them."""
+    for row in range(start, stop):
+        given, has, layer, out = image[row], valid[row], stripes[row], corrected[row]
+        for column in range(len(given)):
+            layer[column] = unit * layer[column] if has[column] else 0
+            out[column] = given[column] - layer[column]

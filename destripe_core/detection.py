@@ -1,4 +1,8 @@
-"""Whether an image has stripes, of which kind and how strong."""
+"""Whether an image has stripes, of which kind and how strong.
+
+The stripes are taken to be a detector pattern, plus faults of single lines, plus a drift of every line. Each is
+measured on what those before it leave.
+"""
 
 from __future__ import annotations
 
@@ -6,29 +10,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from destripe_core.analysis.bad_lines import BadLines, fit_bad_lines
+from destripe_core.analysis.drift import Drift, measure_drift
 from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO, fit_geometry
 from destripe_core.analysis.lines import LineMap, block_scan_rows
-from destripe_core.analysis.pattern import Pattern, fit_pattern, standard_level
-from destripe_core.analysis.persistence import Persistence, measure_persistence
+from destripe_core.analysis.pattern import Pattern, fit_pattern
 from destripe_core.analysis.ripple import Ripple, measure_ripple
 from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_spectrum
 from destripe_core.arrays import Doubles, Field, Floats
+from destripe_core.faults.lines import LineFaults, find_line_faults
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import Detection, Harmonic
-
-# A large scene makes the faintest streakiness certain. So drift must also be a real share of the ripple, and not
-# vanish in the noise of single pixels, which is about one unit of the field.
-_DRIFT_SIGNIFICANCE = 4.0
-_DRIFT_CORRELATION = 0.1
-_DRIFT_UNITS = 0.35
 
 
 @dataclass(frozen=True)
 class Analysis:
     """A field with all that detection measured on it, which the methods and the metrics build on.
 
-    `guide` is a band of the same scene with few stripes left, for a method that can use one.
+    Attributes:
+        ripple: The field's own.
+        remainder: The ripple without the faults and the pattern.
+        guide: A band of the same scene with few stripes left, for a method that can use one.
     """
 
     field: Field
@@ -36,13 +37,18 @@ class Analysis:
     scan_rows: Doubles
     lines: LineMap
     ripple: Ripple
-    level: Floats
+    remainder: Ripple
     spectrum: Spectrum
     pattern: Pattern
-    bad_lines: BadLines
-    drift: Persistence
+    faults: LineFaults
+    drift: Drift
     detection: Detection
     guide: Field | None = None
+
+    @property
+    def steady(self) -> Floats:
+        """The offsets on [block, row] that need no solve: the tiles' own pattern, and the faults."""
+        return self.pattern.offset if self.faults.layer is None else self.pattern.offset + self.faults.layer
 
 
 def analyse(
@@ -54,45 +60,70 @@ def analyse(
     ripple: Ripple | None = None,
 ) -> Analysis:
     """Run the checks. A `fitted` geometry, such as one shared by a granule's bands, is used as it is."""
-    shape = field.values.shape
-    ripple = ripple or measure_ripple(field)
-    if not fitted:
-        geometry = fit_geometry([ripple], shape, geometry)
+    shape, nominal = field.values.shape, geometry
+    sound = ripple = ripple or measure_ripple(field)
+    geometry = nominal if fitted else fit_geometry([ripple], shape, nominal)
+    spectrum, ratios, pattern = _find_pattern(field, ripple, geometry)
+    lines = LineMap.of(pattern.scan_rows, geometry.line_spacing).aligned(ripple)
+    faults = find_line_faults(field, ripple, pattern, lines, geometry.detectors)
+    if faults.layer is not None:
+        # Faults disturb the pattern's fit, and may have hidden its peak. So each is fitted again without the other.
+        sound = ripple.without(faults.layer)
+        if not pattern.response and (revealed := fit_geometry([sound], shape, geometry)).period != geometry.period:
+            geometry = revealed
+            spectrum = measure_spectrum(ripple, block_scan_rows(geometry, shape), shape[1])
+        _, ratios, pattern = _find_pattern(field, sound, geometry)
+        if pattern.response:
+            lines = LineMap.of(pattern.scan_rows, geometry.line_spacing).aligned(ripple)
+            faults = find_line_faults(field, ripple, pattern, lines, geometry.detectors)
+            sound = ripple if faults.layer is None else ripple.without(faults.layer)
+            _, ratios, pattern = _find_pattern(field, sound, geometry)
+    remainder = Ripple(pattern.residual, sound.weight, sound.level, sound.quietness)
+    drift = measure_drift(remainder, lines, geometry.detectors, faults.touched)
+    detection = _verdict(field, geometry, ratios, pattern, faults, drift)
     scan_rows = block_scan_rows(geometry, shape)
-    spectrum = measure_spectrum(ripple, scan_rows, shape[1])
-    ratios = _peak_ratios(spectrum, geometry.period)
-    periodic = max(ratios, default=0) >= EXPECTED_PEAK_RATIO
-    level = standard_level(ripple, geometry.detectors, *field.level())
-    pattern = fit_pattern(ripple, scan_rows, geometry, level) if periodic else Pattern.absent(ripple)
-    lines = LineMap.of(scan_rows, geometry.line_spacing)
-    bad = fit_bad_lines(pattern.residual, ripple.weight, lines)
-    drift = measure_persistence(bad.residual, ripple.weight, lines)
-    pattern_rms = field.unit * float(np.linalg.norm(pattern.amplitudes))
-    drift_rms = field.unit * float(np.sqrt(drift.drift_spectrum(len(ripple.mean)).mean()))
-    drifting = (
-        drift.significance >= _DRIFT_SIGNIFICANCE
-        and drift.correlation >= _DRIFT_CORRELATION
-        and drift_rms >= _DRIFT_UNITS * field.unit
+    return Analysis(
+        field, geometry, scan_rows, lines, ripple, remainder, spectrum, pattern, faults, drift, detection, guide
     )
-    drift_rms = float(np.hypot(drift_rms, field.unit * bad.amplitude))
-    detection = Detection(
-        striped=periodic or drifting or bad.count > 0,
-        bad_lines=bad.count,
+
+
+def _find_pattern(field: Field, ripple: Ripple, geometry: ScanGeometry) -> tuple[Spectrum, list[float], Pattern]:
+    scan_rows = block_scan_rows(geometry, field.values.shape)
+    spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
+    ratios = _peak_ratios(spectrum, geometry.period)
+    if geometry.period and max(ratios) < EXPECTED_PEAK_RATIO:
+        of_gain = _peak_ratios(measure_spectrum(ripple.as_gain(), scan_rows, field.values.shape[1]), geometry.period)
+        ratios = max(ratios, of_gain, key=max)
+    if max(ratios, default=0) < EXPECTED_PEAK_RATIO:
+        return spectrum, ratios, Pattern.absent(ripple, scan_rows)
+    return spectrum, ratios, fit_pattern(ripple, scan_rows, geometry, field)
+
+
+def _verdict(
+    field: Field, geometry: ScanGeometry, ratios: list[float], pattern: Pattern, faults: LineFaults, drift: Drift
+) -> Detection:
+    periodic = pattern.response is not None
+    pattern_rms = field.unit * float(np.linalg.norm(pattern.amplitudes))
+    drift_rms = field.unit * float(np.sqrt(drift.power + faults.power))
+    return Detection(
+        striped=periodic or drift.is_certain or faults.layer is not None,
+        bad_lines=faults.whole_lines,
+        bad_stretches=faults.stretches,
+        restless_lines=int(drift.restless.sum()),
         periodic=periodic,
-        drifting=drifting,
+        drifting=drift.is_certain,
         period=geometry.period if periodic else None,
         amplitude=float(np.hypot(pattern_rms, drift_rms)),
         pattern_amplitude=pattern_rms,
         drift_amplitude=drift_rms,
         peak_ratio=max(ratios, default=0.0),
-        drift_significance=drift.significance,
-        drift_correlation=drift.correlation,
+        drift_significance=drift.persistence.significance,
+        drift_correlation=drift.persistence.correlation,
         harmonics=tuple(
             Harmonic(order=order, amplitude=field.unit * amplitude, peak_ratio=ratio)
             for order, (amplitude, ratio) in enumerate(zip(pattern.amplitudes, ratios, strict=False), start=1)
         ),
     )
-    return Analysis(field, geometry, scan_rows, lines, ripple, level, spectrum, pattern, bad, drift, detection, guide)
 
 
 def _peak_ratios(spectrum: Spectrum, period: float | None) -> list[float]:

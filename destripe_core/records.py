@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from enum import StrEnum
-from typing import Literal
+from typing import Final, Literal
 
-from pydantic import JsonValue
+from pydantic import Field, JsonValue
 
 from destripe_core.geometry import ScanGeometry
 from destripe_core.models import Model
+
+PRODUCT_VERSION: Final = 2
 
 
 class Harmonic(Model):
@@ -26,7 +28,9 @@ class Detection(Model):
         striped: Any check found stripes.
         periodic: The spectrum has a peak: a pattern repeats with each sweep of the detectors.
         drifting: Apart from any pattern, single lines differ from their neighbours over long stretches.
-        bad_lines: How many single lines are far off. Their rms counts as drift.
+        bad_lines: How many whole lines are far off. Their rms counts as drift.
+        bad_stretches: The same for parts of a line or of a sweep.
+        restless_lines: How many lines drift or jump far more than the others.
         period: Rows in one repeat of the pattern; None without one.
         amplitude: Pattern and drift together.
         peak_ratio: The tallest harmonic over the local noise floor. 25 makes a peak, or 12 at AGRI's period.
@@ -46,6 +50,8 @@ class Detection(Model):
     drift_significance: float
     drift_correlation: float
     harmonics: tuple[Harmonic, ...]
+    bad_stretches: int = 0
+    restless_lines: int = 0
 
 
 class Metrics(Model):
@@ -66,10 +72,21 @@ class Metrics(Model):
     scene_leak: float | None = None
     unevenness: float | None = None
     doubt: float | None = None
+    error_before: float | None = None
+    error_left: float | None = None
+    disagreement: float | None = None
+    worst_stripe: float | None = None
+    worst_stripe_size: float | None = None
+    worst_stripe_row: int | None = None
+    flagged_share: float | None = None
+    fault_bias: float | None = None
 
 
 class Attempt(Model):
-    """One method tried on one band. It passed the gate if there are no `refusals`."""
+    """One method tried on one band. It passed the gate if there are no `refusals`.
+
+    `waived` names the metrics that cannot be measured on this band's kind of stripes, and so were not judged.
+    """
 
     method: str
     params: dict[str, JsonValue]
@@ -77,6 +94,18 @@ class Attempt(Model):
     converged: bool
     metrics: Metrics
     refusals: tuple[str, ...]
+    waived: tuple[str, ...] = ()
+
+
+class Flagged(Model):
+    """What a band's flag layer holds: pixels of each kind, the rows with any, and their share of all but fill."""
+
+    garbled: int
+    stuck: int
+    clipped: int
+    rows: int
+    share: float
+    sha256: str
 
 
 class BandOutcome(StrEnum):
@@ -95,6 +124,12 @@ class BandRecord(Model):
         detection: With amplitudes in counts. None for an unusable band.
         method: The method whose correction is in the file, if there is one.
         original_sha256: Of the input's counts as little-endian 16-bit integers, for a band that was changed.
+        findings: What is wrong with it that cannot be corrected, such as a noisy detector.
+        flagged: None if no pixel is.
+        error_left_counts: The estimated rms of all the stripe error in the unflagged pixels of the file, rounding
+            included. None for an unusable band, and in a record of version 1.
+        error_before_counts: The same for the input.
+        refusals: Why the gate refused a band on which no method was tried.
     """
 
     band: str
@@ -106,6 +141,18 @@ class BandRecord(Model):
     method: str | None = None
     attempts: tuple[Attempt, ...] = ()
     original_sha256: str | None = None
+    amplitude_reflectance: float | None = None
+    findings: tuple[str, ...] = ()
+    flagged: Flagged | None = None
+    error_before_counts: float | None = None
+    error_left_counts: float | None = None
+    error_left_kelvin: float | None = None
+    error_left_reflectance: float | None = None
+    refusals: tuple[str, ...] = ()
+
+    @property
+    def flagged_share(self) -> float:
+        return self.flagged.share if self.flagged else 0.0
 
     @property
     def metrics(self) -> Metrics | None:
@@ -120,13 +167,23 @@ class BandRecord(Model):
         return self.outcome in (BandOutcome.CORRECTED, BandOutcome.CLEAN)
 
     def passed_through(self) -> BandRecord:
-        return self.changed(outcome=BandOutcome.PASSTHROUGH, method=None, original_sha256=None)
+        """With the counts as they came, and so with the error that they came with."""
+        record = self.changed(outcome=BandOutcome.PASSTHROUGH, method=None, original_sha256=None)
+        if not self.error_left_counts or self.error_before_counts is None:
+            return record
+        factor = self.error_before_counts / self.error_left_counts
+        errors = {name: getattr(self, name) for name in ("error_left_kelvin", "error_left_reflectance")}
+        scaled = {name: factor * error for name, error in errors.items() if error is not None}
+        return record.changed(error_left_counts=self.error_before_counts, **scaled)
 
 
 class ProductRecord(Model):
-    """The record inside a product. It holds no clock time or run id, so that a run can be repeated to the byte."""
+    """The record inside a product. It holds no clock time or run id, so that a run can be repeated to the byte.
 
-    format_version: Literal[1] = 1
+    Version 2 only added keys, so a record of version 1 reads as one in which they are unset.
+    """
+
+    format_version: Literal[1, 2] = PRODUCT_VERSION
     granule: str
     input_sha256: str
     software: dict[str, str]
@@ -135,6 +192,7 @@ class ProductRecord(Model):
     bands: tuple[BandRecord, ...]
     missing_bands: tuple[str, ...] = ()
     release_reason: str | None = None
+    nsmc_quality: dict[str, JsonValue] = Field(default_factory=dict)
 
     @property
     def refused(self) -> tuple[BandRecord, ...]:

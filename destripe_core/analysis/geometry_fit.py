@@ -23,6 +23,8 @@ _NOMINAL_TOLERANCE = 0.03
 # What each harmonic must earn, in amplitude over the floor. Otherwise twice the true period would fit as well.
 _HARMONIC_COST = 3.0
 _CLEARLY = 1.1
+# A peak this tall gives the tilt by itself.
+_SHARP_PEAK_RATIO = 100.0
 _TILTS = np.linspace(-0.003, 0.003, 241)
 
 
@@ -30,38 +32,57 @@ _TILTS = np.linspace(-0.003, 0.003, 241)
 class _Fit:
     geometry: ScanGeometry
     strength: float
+    peak_ratio: float = 0.0
 
 
-def fit_geometry(ripples: Iterable[Ripple], shape: tuple[int, ...], nominal: ScanGeometry) -> ScanGeometry:
+def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: ScanGeometry) -> ScanGeometry:
     """The geometry that the bands' spectral peaks show, strong bands counting most."""
     candidates = [replace(nominal, tilt=0.0)] + [nominal.straightened()] * nominal.curved
     scan_rows = [block_scan_rows(candidate, shape) for candidate in candidates]
-    spectra = [[measure_spectrum(ripple, rows, shape[1]) for rows in scan_rows] for ripple in ripples]
-    fits = [_fit(bands, candidate) for candidate, *bands in zip(candidates, *spectra, strict=True) if bands]
-    found = [fit for fit in fits if fit]
+
+    def peaks(given: Iterable[Ripple]) -> tuple[list[list[Spectrum]], list[_Fit]]:
+        spectra = [[measure_spectrum(ripple, rows, shape[1]) for rows in scan_rows] for ripple in given]
+        fits = [_fit(bands, candidate) for candidate, *bands in zip(candidates, *spectra, strict=True) if bands]
+        return spectra, [fit for fit in fits if fit]
+
+    spectra, found = peaks(ripples)
+    if not found and nominal.period:
+        found = peaks(ripple.as_gain() for ripple in ripples)[1]
     if not found:
         return _follow_drift(candidates, spectra, nominal)
-    # Near the equator both shapes fit alike, so the expected one has to be beaten clearly.
-    return max(found, key=lambda fit: fit.strength * (1.05 if fit.geometry.curved else 1)).geometry
+    best = max(found, key=lambda fit: fit.strength / _handicap(fit.geometry))
+    if best.peak_ratio > _SHARP_PEAK_RATIO:
+        return best.geometry
+    # A weak peak gives the period, but strong drift or faults may show the lines' shape better.
+    shapes = [replace(candidate, period=best.geometry.period) for candidate in candidates]
+    return _follow_drift(shapes, spectra, best.geometry) if nominal.curved else best.geometry
+
+
+def _handicap(geometry: ScanGeometry) -> float:
+    """Near the equator both shapes fit alike, and in a narrow image a tilt mimics the curve. So they must do better."""
+    if geometry.curved:
+        return 1.0
+    return 1.3 if geometry.tilt else 1.05
 
 
 def _follow_drift(
-    candidates: Sequence[ScanGeometry], spectra: Sequence[Sequence[Spectrum]], nominal: ScanGeometry
+    candidates: Sequence[ScanGeometry], spectra: Sequence[Sequence[Spectrum]], given: ScanGeometry
 ) -> ScanGeometry:
-    """Without a peak the period stays nominal, but drift still shows where the lines run, if it clearly does."""
-    if not nominal.curved or not spectra:
-        return nominal
-    tilts, fits = np.append(nominal.tilt, _TILTS[60:-60:3]), []
+    """The shape and tilt along which the ripple of all frequencies adds up best, if it clearly beats the `given`."""
+    if not candidates[0].curved or not spectra:
+        return given
+    tilts, fits = np.append(given.tilt, _TILTS[60:-60:2]), []
     for candidate, bands in zip(candidates, zip(*spectra, strict=True), strict=True):
-        high = np.flatnonzero((bands[0].frequency > 0.15) & (bands[0].frequency < 0.45))[::2]
+        high = np.flatnonzero((bands[0].frequency > 0.15) & (bands[0].frequency < 0.52))[::2]
         turn = np.exp(-2j * np.pi * np.einsum("t,g,f->tgf", tilts, bands[0].columns, bands[0].frequency[high]))
         strength = sum((np.abs((turn * band.amplitude[:, high]).sum(axis=1)) ** 2).sum(axis=1) for band in bands)
         fits += [
             _Fit(replace(candidate, tilt=round(float(tilt), 7)), value)
             for tilt, value in zip(tilts, np.ravel(strength), strict=True)
         ]
-    best = max(fits, key=lambda fit: fit.strength)
-    return best.geometry if best.strength > _CLEARLY * fits[0].strength else nominal
+    best = max(fits, key=lambda fit: fit.strength / _handicap(fit.geometry))
+    to_beat = fits[0 if given.curved else len(tilts)].strength
+    return best.geometry if best.strength > _CLEARLY * to_beat else given
 
 
 def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
@@ -93,7 +114,8 @@ def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
     level = strength[len(_TILTS) // 2]
     best = int(strength.argmax())
     tilt = float(_TILTS[best]) if strength[best] > (1.001 if candidate.curved else 1.05) * level else 0.0
-    return _Fit(replace(candidate, period=round(max(period, 1.9), 6), tilt=round(tilt, 7)), float(strength[best]))
+    geometry = replace(candidate, period=round(max(period, 1.9), 6), tilt=round(tilt, 7))
+    return _Fit(geometry, float(strength[best]), float(ratios.max()))
 
 
 def _best_period(spectrum: Spectrum, ratio: Doubles, nominal: float | None) -> float | None:

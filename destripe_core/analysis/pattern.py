@@ -1,106 +1,177 @@
-"""The detector pattern: harmonics of the scan phase, each with an offset and a part that follows the scene.
+"""The detector pattern: the stripes that repeat with every sweep. It is fitted in three steps.
 
-Each harmonic is fitted to the whole image first. What that leaves is fitted again around every tile, held back by a
-ridge, so that the pattern may change slowly over the disk and the lines may stray from the fitted geometry.
+1. The lines stray from the fitted geometry by a fraction of a row. The local phase of the fundamental measures that.
+2. The detectors' response to the scene's level is fitted to the whole image, along the lines so found.
+3. What that leaves of each harmonic is fitted around every tile, as an offset and a gain that a ridge holds back, so
+   that the pattern may change slowly over the disk.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
+from destripe_core.analysis.response import Response, fit_response
 from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.analysis.spectrum import harmonics
-from destripe_core.arrays import Doubles, Floats
+from destripe_core.arrays import Doubles, Field, Floats
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, inline, kernel
 
-# The scene's level, in standard deviations, beyond which the gain is not extrapolated.
+# The scene's level, in standard deviations, beyond which a tile's own gain is not extrapolated.
 LEVEL_LIMIT = 4.0
 _TILE_BLOCKS, _TILE_ROWS = 16, 48
 _TILE_SMOOTHING = 1.0
 # A block mean's precision for each unit of pixel weight; neighbouring pixels are far from independent.
 _PRECISION = 0.1
+# The lines of the one real disk stray by up to 0.6 row, which is a radian of the fundamental.
+# A shift beyond this is halved, and soon faded out.
+_MOST_STRAY_RADIANS = 1.3
+# A tile's shift counts by half where its fundamental has this signal-to-noise ratio, in power.
+_HALF_TRUST = 30.0
+# The first image's amplitude over that of the harmonic which it mirrors: for four detectors 1/9 after linear
+# resampling, and 1/3 after nearest neighbour. With more detectors every kernel leaves a strong one.
+_CRUDE_IMAGE, _MOST_IMAGED_DETECTORS = 0.2, 4
 _TURN = 4096
 _COSINE = np.cos(2 * np.pi * np.arange(_TURN) / _TURN).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """The stripe at a pixel is `offset + gain * level`, the level in standard deviations from the mean.
+    """The stripe at a pixel is `response(scan row, level) + offset + gain * standard level`. Arrays are [block, row].
 
     Attributes:
-        offset: [block, row].
-        gain: [block, row].
+        response: None if there is no pattern.
+        scan_rows: Those of the geometry, moved to where the pattern shows the lines to be.
+        stripe: The whole pattern, at each block's own level.
         residual: The ripple's mean with the pattern taken out.
         amplitudes: Each harmonic's rms.
+        local_power: The mean square of the tiles' own part.
     """
 
+    response: Response | None
+    scan_rows: Doubles
     offset: Floats
     gain: Floats
+    stripe: Floats
     residual: Floats
-    amplitudes: tuple[float, ...]
+    amplitudes: tuple[float, ...] = ()
+    local_power: float = 0.0
 
     @classmethod
-    def absent(cls, ripple: Ripple) -> Pattern:
-        return cls(np.zeros_like(ripple.mean), np.zeros_like(ripple.mean), ripple.mean, ())
+    def absent(cls, ripple: Ripple, scan_rows: Doubles) -> Pattern:
+        nothing = np.zeros(ripple.mean.shape, np.float32)
+        return cls(None, scan_rows, nothing, nothing, nothing, ripple.mean)
 
 
-def standard_level(ripple: Ripple, detectors: int, centre: float, spread: float) -> Floats:
+def sweep_level(ripple: Ripple, detectors: int) -> Floats:
     """The scene's level, averaged over a sweep: left in, one harmonic would pass for the gain of another."""
-    total, present = (
-        ndimage.uniform_filter1d(part, detectors, mode="constant", output=np.float32)
-        for part in (ripple.level, ripple.weight > 0)
-    )
-    return np.asarray(np.clip((total / np.maximum(present, 1e-3) - centre) / spread, -LEVEL_LIMIT, LEVEL_LIMIT))
+    out = np.empty_like(ripple.level)
+    in_parallel(_sweep_means, len(out), ripple.level, ripple.weight, detectors, out)
+    return out
 
 
-def fit_pattern(ripple: Ripple, scan_rows: Doubles, geometry: ScanGeometry, level: Floats) -> Pattern:
+def fit_pattern(ripple: Ripple, scan_rows: Doubles, geometry: ScanGeometry, field: Field) -> Pattern:
     assert geometry.period is not None
-    blocks, rows = ripple.mean.shape
-    offset, gain, residual = np.zeros((3, blocks, rows), np.float32)
-    residual[:] = ripple.mean
-    orders = list(harmonics(geometry.period))
-    if geometry.curved and geometry.detectors > 2:
-        orders.append(orders[-1] + 1)  # Resampling onto the grid leaves an image of the pattern.
-    amplitudes = []
-    for order in orders:
-        frequency = order / geometry.period
-        passed = float(response(frequency))
-        sums = np.zeros((blocks, -(-rows // _TILE_ROWS), 4, 5))
-        in_parallel(_normal_equations, blocks, residual, ripple.weight, level, scan_rows, frequency, _COSINE, sums)
+    period, blocks, (centre, spread) = geometry.period, len(ripple.mean), field.level
+    level = sweep_level(ripple, geometry.detectors)
+    standard = np.clip((level - np.float32(centre)) / np.float32(spread), -LEVEL_LIMIT, LEVEL_LIMIT)
+
+    def tile_sums(mean: Floats, order: int) -> tuple[Doubles, Doubles]:
+        sums, passed = np.zeros((blocks, -(-mean.shape[1] // _TILE_ROWS), 4, 5)), float(response(order / period))
+        in_parallel(_normal_equations, blocks, mean, ripple.weight, standard, scan_rows, order / period, _COSINE, sums)
         tiles = np.add.reduceat(sums, np.arange(0, blocks, _TILE_BLOCKS)) * _PRECISION
-        coefficients = _solve(tiles[..., :4] * passed**2, tiles[..., 4] * passed)
-        along = _spread_over_blocks(coefficients, blocks)
+        return tiles[..., :4] * passed**2, tiles[..., 4] * passed
+
+    orders = tuple(harmonics(period))
+    if geometry.curved:
+        strayed = _stray_radians(*tile_sums(ripple.mean, 1)) * period / (2 * np.pi)
+        scan_rows = _moved(scan_rows, _spread_over_blocks(strayed[..., None], blocks))
+    # A gain makes true stripes uneven along the rows, so no patch is left out for that.
+    overall = _fit_with_images(replace(ripple, weight=ripple.quietness), scan_rows, level, geometry, field)
+    stripe, residual = overall.on_blocks(scan_rows, level, ripple)
+    powers, gain_shares = _powers(overall, field.sample, geometry)
+
+    (offset, gain), local = np.zeros((2, *stripe.shape), np.float32), np.zeros(len(powers))
+    for index, order in enumerate(orders):
+        along = _spread_over_blocks(_solve(*tile_sums(residual, order), gain_shares[index]), blocks)
         power = np.zeros((blocks, 2))
-        arrays = (residual, ripple.weight, level, scan_rows, offset, gain, power)
-        in_parallel(_evaluate, blocks, along, frequency, passed, _COSINE, *arrays)
-        amplitudes.append(float(np.sqrt(power[:, 0].sum() / max(power[:, 1].sum(), 1))))
-    return Pattern(offset, gain, residual, tuple(amplitudes))
+        arrays = (residual, ripple.weight, standard, scan_rows, offset, gain, power)
+        in_parallel(_evaluate, blocks, along, order / period, float(response(order / period)), _COSINE, *arrays)
+        local[index] = power[:, 0].sum() / max(power[:, 1].sum(), 1)
+    stripe += offset + gain * standard
+    amplitudes = tuple(np.sqrt(powers + local).tolist())
+    return Pattern(overall, scan_rows, offset, gain, stripe, residual, amplitudes, float(local.sum()))
 
 
-def _solve(matrix: Doubles, right: Doubles) -> Doubles:
+def _fit_with_images(
+    ripple: Ripple, scan_rows: Doubles, level: Floats, geometry: ScanGeometry, field: Field
+) -> Response:
+    """Resampling onto the grid leaves images of the pattern, above the highest harmonic that a sweep holds.
+
+    A cubic kernel leaves a trace of the first. If that is strong the kernel is cruder, and more are fitted.
+    """
+    assert geometry.period is not None
+    orders, detectors = tuple(harmonics(geometry.period)), geometry.detectors
+    if not geometry.curved or detectors < 3:
+        return fit_response(ripple, scan_rows, level, geometry.period, orders)
+    found = fit_response(ripple, scan_rows, level, geometry.period, (*orders, orders[-1] + 1))
+    powers = _powers(found, field.sample, geometry)[0]
+    mirrored, uncertainty = powers[detectors - len(powers) - 1], found.variance_by_level @ found.shares(field.sample)
+    if detectors > _MOST_IMAGED_DETECTORS or powers[-1] < _CRUDE_IMAGE**2 * mirrored + uncertainty:
+        return found
+    # A multiple of the detectors is the same on every line, and so is no stripe.
+    images = tuple(order for order in range(1, 3 * detectors) if order % detectors)
+    return fit_response(ripple, scan_rows, level, geometry.period, images)
+
+
+def _powers(overall: Response, values: Floats, geometry: ScanGeometry) -> tuple[Doubles, Doubles]:
+    """Each harmonic's mean square over a sample of pixels, and the share of that which changes with the level."""
+    shares = overall.shares(values)
+    squares = np.square(overall.by_level).sum(axis=1) @ shares
+    steady = np.square(overall.by_level @ shares).sum(axis=1)
+    # On straight lines a wave of two rows is seen at its crests alone, so its mean square is not halved.
+    at_crests = (2 * np.array(overall.orders) == overall.period) & (not geometry.curved and not geometry.tilt)
+    return np.where(at_crests, squares, squares / 2), 1 - steady / np.maximum(squares, 1e-30)
+
+
+def _around(sums: Doubles) -> Doubles:
+    """Each tile's sums with those of its neighbours."""
+    smooth = ndimage.gaussian_filter(sums, _TILE_SMOOTHING, axes=(0, 1), mode="constant")
+    return np.asarray(smooth * 4 * np.pi * _TILE_SMOOTHING**2)
+
+
+def _stray_radians(matrix: Doubles, right: Doubles) -> Doubles:
+    """By how much the fundamental around each tile is ahead of the whole image's; 0 where that cannot be seen."""
+    total = matrix.sum(axis=(0, 1))
+    overall = np.linalg.solve(total + (1e-4 * np.trace(total) + 1e-12) * np.eye(4), right.sum(axis=(0, 1)))
+    quarter_turn = overall[[1, 0, 3, 2]] * [1, -1, 1, -1]
+    along, across, signal = (
+        _around(part) for part in (right @ overall, right @ quarter_turn, matrix @ overall @ overall)
+    )
+    # Where the amplitude is not about the usual one, the detectors have changed, and not the lines.
+    likeness = np.exp(-np.square(np.log(np.maximum(np.hypot(along, across), 1e-30) / np.maximum(signal, 1e-30))))
+    angle = np.arctan2(across, along)
+    return np.asarray(angle * likeness * signal / (signal + _HALF_TRUST) / (1 + (angle / _MOST_STRAY_RADIANS) ** 8))
+
+
+def _moved(scan_rows: Doubles, tiles: Floats) -> Doubles:
+    """The scan rows plus a shift that goes linearly from the centre of each run of rows to that of the next."""
+    out = np.empty_like(scan_rows)
+    in_parallel(_add_blended, len(out), scan_rows, np.concatenate([tiles, tiles], axis=2), out)
+    return out
+
+
+def _solve(matrix: Doubles, right: Doubles, gain_share: float) -> Doubles:
     """Coefficients of cos, sin, level × cos and level × sin for each tile."""
-    total, total_right = matrix.sum(axis=(0, 1)), right.sum(axis=(0, 1))
-    tiny = 1e-6 * np.trace(total) + 1e-12
-    offsets = np.linalg.solve(total[:2, :2] + tiny * np.eye(2), total_right[:2])
-    # Quiet pixels may all share one level, which leaves the gain open. Expect it to be no larger than the offset.
-    gain_ridge = tiny + 4 / (offsets @ offsets + 1e-6)
-    overall = np.linalg.solve(total + np.diag([tiny, tiny, gain_ridge, gain_ridge]), total_right)
-
-    def around(sums: Doubles) -> Doubles:
-        smooth = ndimage.gaussian_filter(sums, _TILE_SMOOTHING, axes=(0, 1), mode="constant")
-        return np.asarray(smooth * 4 * np.pi * _TILE_SMOOTHING**2)
-
-    matrix, right = around(matrix), around(right - matrix @ overall)
+    matrix, right = _around(matrix), _around(right)
     information = matrix[..., 0, 0] + matrix[..., 1, 1] + 1e-12
     spread = 2 * float(((right[..., :2] ** 2).sum(axis=-1) / information).sum() / information.sum()) + 1e-12
-    gain_share = (overall[2:] @ overall[2:] + 1e-12) / (overall @ overall + spread)
-    prior = spread * np.array([1, 1, gain_share, gain_share])
+    prior = spread * np.array([1, 1, gain_share + 1e-6, gain_share + 1e-6])
     ridge = np.diag(1 / prior) + 1e-6 * information[..., None, None] * np.eye(4)
-    return np.asarray(overall + np.linalg.solve(matrix + ridge, right[..., None])[..., 0])
+    return np.asarray(np.linalg.solve(matrix + ridge, right[..., None])[..., 0])
 
 
 def _spread_over_blocks(tiles: Doubles, blocks: int) -> Floats:
@@ -108,6 +179,35 @@ def _spread_over_blocks(tiles: Doubles, blocks: int) -> Floats:
     left = position.astype(int)
     share = (position - left)[:, None, None]
     return np.asarray(tiles[left] * (1 - share) + tiles[np.minimum(left + 1, len(tiles) - 1)] * share, np.float32)
+
+
+@kernel
+def _sweep_means(start: int, stop: int, level: Floats, weight: Floats, detectors: int, out: Floats) -> None:
+    rows = level.shape[1]
+    padded, sums = np.zeros((2, rows + detectors), np.float32), np.empty((2, rows), np.float32)
+    values, present, total, count = padded[0], padded[1], sums[0], sums[1]
+    for block in range(start, stop):
+        for row in range(rows):
+            present[row + detectors // 2] = np.float32(weight[block, row] > 0)
+            values[row + detectors // 2] = present[row + detectors // 2] * level[block, row]
+        sums[:] = 0
+        for shift in range(detectors):
+            more, counted = values[shift:], present[shift:]
+            for row in range(rows):
+                total[row] += more[row]
+                count[row] += counted[row]
+        for row in range(rows):
+            out[block, row] = total[row] / max(count[row], np.float32(1))
+
+
+@kernel
+def _add_blended(start: int, stop: int, scan_rows: Doubles, tiles: Floats, out: Doubles) -> None:
+    rows = scan_rows.shape[1]
+    ones, zeros, shift = np.ones(rows, np.float32), np.zeros(rows, np.float32), np.empty(rows, np.float32)
+    for block in range(start, stop):
+        _blend(tiles[block], ones, zeros, shift)
+        for row in range(rows):
+            out[block, row] = scan_rows[block, row] + shift[row]
 
 
 @kernel

@@ -58,9 +58,7 @@ class Persistence:
         """The variance of each cosine mode along a line: a power law, and an offset of the whole line."""
         if not len(self.lags):
             return np.zeros(blocks)
-        frequency = np.arange(blocks) / (2 * blocks)
-        law = np.hypot(frequency, 1 / max(_LONGEST_WAVE_BLOCKS, blocks)) ** -_SLOPE
-        law /= law.mean()
+        frequency, law = np.arange(blocks) / (2 * blocks), power_law(blocks)
         shape = (law * np.cos(2 * np.pi * np.outer(self.lags, frequency))).mean(axis=1)
         covariance = self.covariance - self.scene_share * (2.5 / self.lags) ** _SCENE_FADING
         near = max(float(covariance[:_NEAR].mean()), 0.0)
@@ -71,6 +69,12 @@ class Persistence:
         spectrum = varying * law
         spectrum[0] += blocks * near * (1 - varying / max(most, 1e-30))
         return np.asarray(spectrum)
+
+
+def power_law(blocks: int) -> Doubles:
+    """The usual spectrum of drift over the cosine modes along a line, with a mean of 1."""
+    law = np.hypot(np.arange(blocks) / (2 * blocks), 1 / max(_LONGEST_WAVE_BLOCKS, blocks)) ** -_SLOPE
+    return np.asarray(law / law.mean())
 
 
 def measure_persistence(mean: Floats, weight: Floats, lines: LineMap) -> Persistence:

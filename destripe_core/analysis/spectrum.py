@@ -46,7 +46,7 @@ class Spectrum:
         reach = max(0.025, 10 * self.resolution)
         knots = np.linspace(0, self.frequency[-1], 31)
         edges = np.searchsorted(self.frequency, [knots - reach, knots + reach])
-        medians = [np.median(self.power[low:high]) for low, high in edges.T]
+        medians = [np.sort(self.power[low:high])[(high - low) // 2] for low, high in edges.T]
         return np.asarray(np.maximum(np.interp(self.frequency, knots, medians), 1e-9 * self.power.max() + 1e-30))
 
     def near(self, frequency: float, bins: float = 1.5) -> slice:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from destripe_core.analysis.ripple import Ripple
 from destripe_core.arrays import Floats
 from destripe_core.detection import Analysis
 from destripe_core.models import Model
@@ -25,6 +26,7 @@ class Estimate:
     iterations: int = 0
     converged: bool = True
     chosen: Mapping[str, float] = field(default_factory=dict)  # For the parameters that were left unset.
+    observed: tuple[tuple[Ripple, float], ...] = ()  # What `scanline` solved the drift from, with the trust in each.
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
-"""The default method: a statistical fit of the detector pattern and of each scan line's drift.
+"""The default method: a statistical fit of the detector pattern, the faults of single lines and each line's drift.
 
-It runs on block means of the ripple, twice. The first pass trusts pixels that are quiet along the row. The second
-judges them from the image as the first corrected it, so edges that run along the rows lose their weight too, and it
-takes out what a guide band shows to be cloud. Only the stripe layer is interpolated; the scene is never resampled.
+Detection has fitted the pattern and the faults. The drift is solved here, on block means of the ripple, twice. The
+first pass trusts pixels that are quiet along the row. The second judges them from the image as the first corrected
+it, so edges that run along the rows lose their weight too, and it takes out what a guide band shows to be cloud.
+Only the stripe layer is interpolated; the scene is never resampled.
 """
 
 from __future__ import annotations
@@ -13,24 +14,25 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import measure_ripple, second_difference
+from destripe_core.analysis.ripple import Ripple, measure_ripple, second_difference
 from destripe_core.arrays import Floats
 from destripe_core.detection import Analysis
 from destripe_core.methods.base import Estimate, Method
 from destripe_core.methods.scanline.drift import DriftSolver
 from destripe_core.methods.scanline.guide import fit_guide
-from destripe_core.methods.scanline.layer import Levels, full_width
+from destripe_core.methods.scanline.layer import Layer
 from destripe_core.models import Model
-from destripe_core.solvers.boxes import box_maximum
+from destripe_core.solvers.boxes import box_maximum, box_mean
 
 # The precision of a block mean for each unit of pixel weight, by the stride of its second difference.
 _FIRST_PASS = 0.25
 _SECOND_PASS = {1: 0.45, 3: 0.12}
-_FIRST_PASS_STEPS = 3
-_OUTLIER = 4.0  # Times the usual ripple.
-_IMPLAUSIBLE, _PATCH = 3.5, (3, 17)  # Times the usual rms, over so many blocks and rows.
-# Standard errors of drift from which it is worth fitting in a band that is being corrected anyway.
-_DRIFT_SIGNIFICANCE = 2.5
+# Restless lines must be nearly gone after the first pass, or the second would take them for cloud.
+_FIRST_PASS_STEPS, _FIRST_PASS_STEPS_IF_RESTLESS = 3, 15
+# A block's weight falls off where its ripple is this many times the rms that its lines are expected to have.
+_OUTLIER = 4.0
+# It also does where the first pass found this many times the expected rms, over a patch of so many blocks and rows.
+_IMPLAUSIBLE, _PATCH = 3.5, (3, 17)
 
 
 class Parameters(Model):
@@ -41,9 +43,10 @@ class Parameters(Model):
         description="Scales the drift's measured variance. Higher removes more; 0 fits the pattern only.",
     )
     gain_reach: float = Field(
-        4.0,
+        1000.0,
         ge=0,
-        description="How far the gain is extrapolated, in standard deviations of the levels that it was fitted on.",
+        description="Hold the response beyond this many standard deviations of the quiet pixels' levels. "
+        "By default it is followed to the brightest cloud and the hottest land.",
     )
     use_guide: bool = Field(True, description="In a granule, let its 12 or 10.8 µm band tell cloud from stripe.")
     max_iterations: int = Field(40, ge=1, le=1000, description="The most conjugate-gradient steps in the second pass.")
@@ -53,46 +56,60 @@ class Parameters(Model):
 
 
 def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
-    field, pattern = analysis.field, analysis.pattern
+    field, model = analysis.field, analysis.drift
     if not analysis.detection.striped:
         return Estimate(np.zeros_like(field.values))
-    level = Levels.measured(analysis, parameters.gain_reach)
-    spectrum = parameters.strength * analysis.drift.drift_spectrum(len(pattern.offset))
-    steady = pattern.offset + analysis.bad_lines.offset
-    if analysis.drift.significance < _DRIFT_SIGNIFICANCE or not spectrum.any():
-        return Estimate(full_width(field, steady, pattern.gain, level))
+    layer, steady = Layer.of(analysis, parameters.gain_reach), analysis.steady
+    if not model.is_worth_fitting or not parameters.strength:
+        return Estimate(layer.stripes(steady))
 
-    solver = DriftSolver(analysis.lines, spectrum)
-    # An edge along the rows is quiet along them. Only its size tells it from drift, and keeps it out of this pass.
-    residual, usual = analysis.bad_lines.residual, max(analysis.drift.variance, float(spectrum.mean()))
-    excess = box_maximum(np.minimum(residual * residual / np.float32(_OUTLIER**2 * usual), 1e6), 1, 5)
-    excess *= excess
-    excess += 1
-    first = replace(analysis.ripple, mean=residual, weight=analysis.ripple.weight / excess)
-    drift = solver.solve([(first, _FIRST_PASS)], _FIRST_PASS_STEPS, parameters.tolerance)
+    solver = DriftSolver(analysis.lines, parameters.strength * model.spectrum, model.variance)
+    unrest = _unrest(analysis)
+    first = _without_outliers(analysis, unrest)
+    steps = _FIRST_PASS_STEPS_IF_RESTLESS if model.restless.any() else _FIRST_PASS_STEPS
+    drift = solver.solve([(first, _FIRST_PASS)], steps, parameters.tolerance)
 
-    corrected = replace(field, values=full_width(field, steady + drift, pattern.gain, level, subtracted=True))
+    corrected = replace(field, values=layer.remainder(steady + drift))
     guide = fit_guide(corrected, analysis.guide) if analysis.guide and parameters.use_guide else None
-    plausible, observed = _plausibility(drift, first.weight), []
+    plausible, observed = _plausibility(drift * drift / unrest, first.weight), []
     for stride, trust in _SECOND_PASS.items():
         ripple = measure_ripple(corrected, stride=stride, destriped=True, guide=guide)
         # The first pass's drift is put back, so that the second estimates all of it afresh.
-        observed.append(
-            (
-                replace(ripple, mean=ripple.mean + second_difference(drift, stride), weight=ripple.weight * plausible),
-                trust,
-            )
-        )
+        mean, weight = ripple.mean + second_difference(drift, stride), ripple.weight * plausible
+        observed.append((replace(ripple, mean=mean, weight=weight), trust))
     solver.start_from(drift * plausible)
     drift = solver.solve(observed, parameters.max_iterations, parameters.tolerance)
-    stripes = full_width(field, steady + drift, pattern.gain, level, out=corrected.values)
-    return Estimate(stripes, solver.iterations, solver.converged)
+    stripes = layer.stripes(steady + drift, out=corrected.values)
+    return Estimate(stripes, solver.iterations, solver.converged, observed=tuple(observed))
 
 
-def _plausibility(drift: Floats, weight: Floats) -> Floats:
-    """Near 0 where many lines together have far more drift than is usual. That is a patch of cloud streets."""
-    power = ndimage.uniform_filter(drift * drift, _PATCH)
-    usual = float(np.median(power[:, ::5][weight[:, ::5] > 0])) if weight[:, ::5].any() else np.inf
+def _unrest(analysis: Analysis) -> Floats | np.float32:
+    """How many times the calm lines' variance is to be expected at each [block, row]."""
+    model = analysis.drift
+    if not model.restless.any():
+        return np.float32(1)
+    return analysis.lines.nearest(ndimage.maximum_filter1d(model.variance, 5) / _calm_variance(analysis)).clip(1)
+
+
+def _calm_variance(analysis: Analysis) -> float:
+    return max(float(analysis.drift.variance.min()), 0.3)
+
+
+def _without_outliers(analysis: Analysis, unrest: Floats | np.float32) -> Ripple:
+    """An edge along the rows is quiet along them. Only its size tells it from drift, and keeps it out of a pass."""
+    ripple, model = analysis.remainder, analysis.drift
+    usual = max(model.persistence.variance, float(model.variance.min())) + _calm_variance(analysis) * (unrest - 1)
+    excess = box_maximum(np.minimum(ripple.mean * ripple.mean / np.float32(_OUTLIER**2 * usual), 1e6), 1, 5)
+    excess *= excess
+    excess += 1
+    return replace(ripple, weight=ripple.weight / excess)
+
+
+def _plausibility(power: Floats, weight: Floats) -> Floats:
+    """A factor on the weights, near 0 where many lines together drift far more than is usual: cloud streets."""
+    power = box_mean(power, *_PATCH)
+    sample = power[::2, ::7][weight[::2, ::7] > 0]
+    usual = float(np.median(sample)) if sample.size else np.inf
     excess = box_maximum(np.minimum(power / np.float32(_IMPLAUSIBLE**2 * usual + 1e-12), 100), *_PATCH)
     return np.asarray(1 / (1 + np.square(np.square(excess))), np.float32)
 

@@ -7,67 +7,101 @@ from dataclasses import dataclass
 import numpy as np
 
 from destripe_core.analysis.pattern import LEVEL_LIMIT
+from destripe_core.analysis.response import TABLE_LEVELS
 from destripe_core.analysis.ripple import block_width
-from destripe_core.arrays import Field, Floats
+from destripe_core.arrays import Doubles, Field, Floats
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, inline, kernel
 
 
 @dataclass(frozen=True)
-class Levels:
-    """How a field's values become standard levels, and the range of those over which a gain is applied."""
+class Layer:
+    """The part of the stripes that follows each pixel's own level, ready to be added to offsets.
 
-    centre: float
-    spread: float
-    lowest: float
-    highest: float
+    Attributes:
+        gain: The tiles' own, on [block, row].
+        table: The response on [phase, level].
+        phase: In steps of the table, on [block, row], less that of the row's first block.
+        first_phase: That of each row's first block.
+        axes: For the table and then for the gain: the origin, scale, lowest and highest of the level.
+    """
+
+    field: Field
+    gain: Floats
+    table: Floats
+    phase: Floats
+    first_phase: Doubles
+    axes: Floats
 
     @classmethod
-    def measured(cls, analysis: Analysis, reach: float) -> Levels:
-        """The range is `reach` standard deviations of the pixels that the gain was fitted on, by their weight."""
-        centre, spread = analysis.field.level()
-        level, weight = analysis.level, analysis.ripple.weight
-        total = max(float(weight.sum()), 1e-30)
-        mean = float((weight * level).sum()) / total
-        extent = reach * float(np.sqrt((weight * (level - mean) ** 2).sum() / total))
-        return cls(centre, spread, max(mean - extent, -LEVEL_LIMIT), min(mean + extent, LEVEL_LIMIT))
+    def of(cls, analysis: Analysis, reach: float) -> Layer:
+        """The level is held beyond `reach` standard deviations of the pixels that were fitted, by their weight."""
+        field, pattern, response = analysis.field, analysis.pattern, analysis.pattern.response
+        if response is None:
+            flat, first = np.zeros((1, TABLE_LEVELS), np.float32), np.zeros(len(field.values))
+            return cls(field, pattern.gain, flat, pattern.gain, first, np.zeros((2, 4), np.float32))
+        level, weight = analysis.remainder.level[::2, ::5], analysis.remainder.weight[::2, ::5] + np.float32(1e-30)
+        mean = float(np.average(level, weights=weight))
+        ends = mean + reach * np.sqrt(np.average((level - mean) ** 2, weights=weight)) * np.array([-1, 1])
+        (centre, spread), scale = field.level, response.levels_per_unit
+        axes = [
+            [response.lowest, scale, *np.clip((ends - response.lowest) * scale, 0, TABLE_LEVELS - 1)],
+            [centre, 1 / spread, *np.clip((ends - centre) / spread, -LEVEL_LIMIT, LEVEL_LIMIT)],
+        ]
+        steps_a_row = len(response.table) / response.period
+        phase = np.subtract(pattern.scan_rows, pattern.scan_rows[0], out=np.empty_like(pattern.gain), casting="unsafe")
+        phase *= np.float32(steps_a_row)
+        first = pattern.scan_rows[0] * steps_a_row % len(response.table)
+        return cls(field, pattern.gain, response.table, phase, first, np.array(axes, np.float32))
 
+    def stripes(self, offset: Floats, out: Floats | None = None) -> Floats:
+        """The whole stripe at each pixel. All that is on blocks is interpolated along the row by Catmull-Rom cubics."""
+        return self._expanded(offset, out, subtracted=False)
 
-def full_width(
-    field: Field, offset: Floats, gain: Floats, levels: Levels, out: Floats | None = None, *, subtracted: bool = False
-) -> Floats:
-    """`offset + gain * level` at each pixel, with both interpolated along the row by Catmull-Rom cubics.
+    def remainder(self, offset: Floats) -> Floats:
+        """The field less its stripes."""
+        return self._expanded(offset, None, subtracted=True)
 
-    With `subtracted`, the field less that.
-    """
-    width = block_width(field.values.shape[1])
-    t = (np.arange(width) + (0.5 if width % 2 == 0 else 0)) / width
-    taps = np.array([-t * (1 - t) ** 2, 2 - t * t * (5 - 3 * t), t * (1 + t * (4 - 3 * t)), -t * t * (1 - t)]) / 2
-    out = np.empty_like(field.values) if out is None else out
-    scaling = np.array([levels.centre, 1 / levels.spread, levels.lowest, levels.highest], np.float32)
-    in_parallel(_expand, len(out), field.values, offset, gain, taps.astype(np.float32), scaling, subtracted, out)
-    return out
+    def _expanded(self, offset: Floats, out: Floats | None, *, subtracted: bool) -> Floats:
+        values = self.field.values
+        width = block_width(values.shape[1])
+        t = (np.arange(width) + (0.5 if width % 2 == 0 else 0)) / width
+        taps = np.array([-t * (1 - t) ** 2, 2 - t * t * (5 - 3 * t), t * (1 + t * (4 - 3 * t)), -t * t * (1 - t)]) / 2
+        out = np.empty_like(values) if out is None else out
+        blocks = (offset, self.gain, self.phase, self.first_phase)
+        in_parallel(_expand, len(out), values, *blocks, self.table, taps.astype(np.float32), self.axes, subtracted, out)
+        return out
 
 
 @kernel
 def _expand(
-    start: int, stop: int, values: Floats, offset: Floats, gain: Floats, taps: Floats, scaling: Floats,
-    subtracted: bool, out: Floats,
+    start: int, stop: int, values: Floats, offset: Floats, gain: Floats, phase: Floats, first_phase: Doubles,
+    table: Floats, taps: Floats, axes: Floats, subtracted: bool, out: Floats,
 ) -> None:  # fmt: skip
-    width = taps.shape[1]
-    centre, scale, lowest, highest = scaling[0], scaling[1], scaling[2], scaling[3]
-    offsets, gains = np.empty((len(offset) + 4) * width, np.float32), np.empty((len(offset) + 4) * width, np.float32)
-    knots = np.empty(len(offset) + 4, np.float32)
+    width, phases, entries = taps.shape[1], np.float32(len(table)), table.ravel()
+    origin, scale, lowest, highest = axes[0, 0], axes[0, 1], axes[0, 2], axes[0, 3]
+    centre, per_spread, least, most = axes[1, 0], axes[1, 1], axes[1, 2], axes[1, 3]
+    wide, knots = np.empty((3, (len(offset) + 4) * width), np.float32), np.empty(len(offset) + 4, np.float32)
+    places, half = np.empty(values.shape[1], np.uint32), np.float32(0.5)
     # The first span starts at the centre of a block that would lie left of the image.
-    constant, slope = offsets[width - width // 2 :], gains[width - width // 2 :]
+    skipped = width - width // 2
+    constant, slope, angle = wide[0, skipped:], wide[1, skipped:], wide[2, skipped:]
     for row in range(start, stop):
-        _interpolate(offset[:, row], knots, taps, offsets)
-        _interpolate(gain[:, row], knots, taps, gains)
-        pixels, line = values[row], out[row]
+        _interpolate(offset[:, row], knots, taps, wide[0])
+        _interpolate(gain[:, row], knots, taps, wide[1])
+        _interpolate(phase[:, row], knots, taps, wide[2])
+        pixels, line, first = values[row], out[row], np.float32(first_phase[row] + 0.5)
         for column in range(len(line)):
-            level = min(max((pixels[column] - constant[column] - centre) * scale, lowest), highest)
-            stripe = constant[column] + slope[column] * level
-            line[column] = pixels[column] - stripe if subtracted else stripe
+            level, turns = pixels[column] - constant[column], (angle[column] + first) / phases
+            step = np.int32(min((turns - np.floor(turns)) * phases, phases - half))
+            at = np.int32(min(max((level - origin) * scale, lowest), highest) + half)
+            places[column] = np.int32(step * np.int32(table.shape[1])) + at
+            line[column] = constant[column] + slope[column] * min(max((level - centre) * per_spread, least), most)
+        for column in range(len(line)):
+            line[column] += entries[places[column]]
+        if subtracted:
+            for column in range(len(line)):
+                line[column] = pixels[column] - line[column]
 
 
 @inline

@@ -1,0 +1,228 @@
+"""The detectors' response: the stripe as a function of the scan phase and of the scene's level.
+
+    stripe(phase, level) = sum over harmonics h of  a_h(level) cos(h phase) + b_h(level) sin(h phase)
+
+That is each detector's departure from the mean of all, in the field's units. An offset makes a and b constant and a
+gain makes them straight lines, but real detectors also curve, so both are piecewise linear between knots that reach
+from the darkest block of the image to the brightest. Single pixels lie further out. For them the response goes on
+along the line through its two ends, but no faster than in proportion to the distance from the far end, which stands in
+for zero radiance. Beyond `_EXTRAPOLATED` it is held, so a fire's correction is at most three times the hottest land's.
+
+The scene is not locked to the scan phase, so it averages out. How far it has done so at each level is measured from
+the scatter between separate runs of rows, and a level's own data count by that.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from destripe_core.analysis.ripple import Ripple, response
+from destripe_core.arrays import Doubles, Floats
+from destripe_core.kernels import in_parallel, kernel
+
+_KNOTS, _LEVEL_BINS, _PHASE_BINS_A_LINE = 9, 32, 16
+# The tables that apply the response. Their steps cause errors of under 2% of the stripe.
+TABLE_LEVELS, _TABLE_PHASES_A_LINE = 256, 64
+# How far they reach beyond each end knot, as a multiple of the distance between those.
+_EXTRAPOLATED = 2.0
+_POSITIONS = np.linspace(-_EXTRAPOLATED, 1 + _EXTRAPOLATED, TABLE_LEVELS)
+_GROUPS, _GROUP_ROWS = 16, 24
+# The most precision that a block mean has for each unit of pixel weight.
+_PRECISION = 0.25
+# The sizes, relative to the harmonic's own, that are tried for its slope and for its bend. Each counts by its odds.
+_SLOPES_AND_BENDS = ((0.02, 0.0), (0.5, 0.0), (2.0, 0.0), (2.0, 0.1), (2.0, 0.5), (3.0, 2.0))
+
+
+@dataclass(frozen=True)
+class Response:
+    """The tables' levels go evenly from `lowest` to `highest`.
+
+    Attributes:
+        coefficients: On [harmonic, (cos, sin), knot].
+        variances: Of the fitted stripe at each knot, for all the harmonics together.
+    """
+
+    period: float
+    orders: tuple[int, ...]
+    coefficients: Doubles
+    variances: Doubles
+    lowest: float
+    highest: float
+
+    @cached_property
+    def by_level(self) -> Doubles:
+        """The coefficients at each level of the tables."""
+        ends = self.coefficients[..., [0, -1]]
+        slope = ends[..., 1:] - ends[..., :1]
+        steepest = np.linalg.norm(ends, axis=1, keepdims=True) / (np.linalg.norm(slope, axis=1, keepdims=True) + 1e-30)
+        beyond = np.stack([np.minimum(_POSITIONS, 0), np.maximum(_POSITIONS - 1, 0)])
+        return np.asarray(self.coefficients @ _hats(_POSITIONS).T + (slope * np.minimum(steepest, 1)) @ beyond)
+
+    @property
+    def variance_by_level(self) -> Doubles:
+        """That of the fit at each level of the tables."""
+        return np.asarray(
+            _hats(_POSITIONS) @ self.variances * np.square(1 + np.abs(_POSITIONS - _POSITIONS.clip(0, 1)))
+        )
+
+    def shares(self, values: Floats) -> Doubles:
+        """The share of some values of the field that falls at each level of the tables."""
+        steps = np.clip(np.rint((values - self.lowest) * self.levels_per_unit), 0, TABLE_LEVELS - 1)
+        return np.asarray(np.bincount(steps.astype(np.intp), minlength=TABLE_LEVELS) / max(len(steps), 1))
+
+    @cached_property
+    def table(self) -> Floats:
+        """The stripe on [phase, level]."""
+        return self._tabulated(np.ones(len(self.orders)))
+
+    @cached_property
+    def ripple_table(self) -> Floats:
+        return self._tabulated(response(np.array(self.orders) / self.period))
+
+    @property
+    def levels_per_unit(self) -> float:
+        """Steps of the tables' level for one unit of the field."""
+        return (TABLE_LEVELS - 1) / (self.highest - self.lowest)
+
+    def _tabulated(self, factors: Doubles) -> Floats:
+        waves = _waves(self.orders, _TABLE_PHASES_A_LINE * round(self.period))
+        return np.ascontiguousarray(np.einsum("h,hcp,hcl->pl", factors, waves, self.by_level), np.float32)
+
+    def on_blocks(self, scan_rows: Doubles, level: Floats, ripple: Ripple) -> tuple[Floats, Floats]:
+        """The stripe, and the ripple's mean without it, on [block, row]."""
+        stripe, residual = np.empty((2, *level.shape), np.float32)
+        axes = (len(self.table) / self.period, self.lowest, self.levels_per_unit)
+        arrays = (scan_rows, level, ripple.mean, ripple.weight, self.table, self.ripple_table, stripe, residual)
+        in_parallel(_look_up, len(level), *axes, *arrays)
+        return stripe, residual
+
+
+def fit_response(ripple: Ripple, scan_rows: Doubles, level: Floats, period: float, orders: tuple[int, ...]) -> Response:
+    lowest, highest = _extremes(level[ripple.weight > 0])
+    phases = _PHASE_BINS_A_LINE * round(period)
+    sums = np.zeros((_GROUPS, _LEVEL_BINS, phases + 1, 2))
+    axes = (phases / period, lowest, _LEVEL_BINS / (highest - lowest))
+    in_parallel(_fold, _GROUPS, *axes, scan_rows, level, ripple.mean, ripple.weight, sums)
+    weight, left = sums[:, :, :-1, 0].copy(), sums[:, :, :-1, 1].copy()
+    centres = sums[:, :, -1, 0].sum(axis=0) / np.maximum(weight.sum(axis=(0, 2)), 1e-30)
+    hats = _hats(centres / _LEVEL_BINS)
+    coefficients, variances = np.zeros((len(orders), 2, _KNOTS)), np.zeros((len(orders), _KNOTS))
+    ripples = _waves(orders, phases) * response(np.array(orders) / period)[:, None, None]
+    # Uneven weights couple the harmonics a little, which a second round takes out.
+    for _ in range(2):
+        for index, waves in enumerate(ripples):
+            matrices = np.einsum("glp,qp->glq", weight, (waves[:, None] * waves).reshape(4, -1))
+            matrices = matrices.reshape(_GROUPS, _LEVEL_BINS, 2, 2)
+            rights = np.einsum("glp,cp->glc", left, waves)
+            rights += np.einsum("glcd,dl->glc", matrices, coefficients[index] @ hats.T)
+            found, variances[index] = _fit_harmonic(matrices, rights, hats)
+            left -= weight * (hats @ (found - coefficients[index]).T @ waves)
+            coefficients[index] = found
+    reach = _EXTRAPOLATED * (highest - lowest)
+    return Response(period, orders, coefficients, variances.sum(axis=0), lowest - reach, highest + reach)
+
+
+def _extremes(levels: Floats) -> tuple[float, float]:
+    """All but a few stray blocks lie between them."""
+    if not levels.size:
+        return 0.0, 1.0
+    stray = levels.size // 20_000
+    sample = levels[:: 1 + levels.size // 2_000]
+    inner = np.quantile(sample, [0.01, 0.99])
+    low, high = np.sort(levels[levels <= inner[0]]), np.sort(levels[levels >= inner[1]])[::-1]
+    lowest, highest = float(low[min(stray, len(low) - 1)]), float(high[min(stray, len(high) - 1)])
+    return lowest, max(highest, lowest + 1)
+
+
+def _hats(positions: Doubles) -> Doubles:
+    """Linear interpolation from the knots to positions between 0 and 1, as a matrix."""
+    return np.asarray(np.maximum(1 - np.abs(np.clip(positions, 0, 1)[:, None] * (_KNOTS - 1) - np.arange(_KNOTS)), 0))
+
+
+def _waves(orders: tuple[int, ...], phases: int) -> Doubles:
+    angle = 2 * np.pi * np.outer(orders, np.arange(phases)) / phases
+    return np.stack([np.cos(angle), np.sin(angle)], axis=1)
+
+
+def _fit_harmonic(matrices: Doubles, rights: Doubles, hats: Doubles) -> tuple[Doubles, Doubles]:
+    """One harmonic's [(cos, sin), knot] and its variance by knot, from its normal equations on [group, level bin]."""
+    matrix, right = matrices.sum(axis=0), rights.sum(axis=0)
+    information = np.einsum("glcc->gl", matrices)
+    total = np.maximum(information.sum(axis=0), 1e-30)
+    own = np.linalg.solve(matrix + 1e-6 * total[:, None, None] * np.eye(2), right[..., None])[..., 0]
+    scatter = np.square(rights - np.einsum("glcd,ld->glc", matrices, own)).sum(axis=(0, 2))
+    freedom = 1 - np.square(information / total).sum(axis=0)
+    # A level that only one or two runs of rows reach may be one cloud. Its scatter says little, so it is given more.
+    noise = (scatter / total + (1 - freedom) * 4 / _PRECISION) / np.maximum(freedom, 0.05)
+    precision = 1 / np.maximum(noise, 1 / _PRECISION)
+    normal = np.einsum("lcd,li,lj->cidj", matrix * precision[:, None, None], hats, hats).reshape(2 * _KNOTS, -1)
+    pull = np.einsum("lc,li->ci", right * precision[:, None], hats).ravel()
+    # The level with the largest significant amplitude sets the scale of the priors.
+    sizes = np.square(own).sum(axis=1)
+    size = max(float((sizes - 16 / (precision * total)).max()), float(np.average(sizes, weights=precision * total)))
+    systems = np.eye(2 * _KNOTS) + (size * _PRIORS) @ normal
+    fits = np.linalg.solve(systems, (size * _PRIORS) @ pull[:, None])[..., 0]
+    evidence = (fits @ pull - np.linalg.slogdet(systems)[1]) / 2
+    odds = np.exp(evidence - evidence.max())
+    fit = np.average(fits, axis=0, weights=odds)
+    variances = np.einsum("pii->pi", np.linalg.solve(systems, size * _PRIORS)) + np.square(fits - fit)
+    return fit.reshape(2, _KNOTS), np.average(variances, axis=0, weights=odds).reshape(2, _KNOTS).mean(axis=0)
+
+
+def _prior(slope: float, bend: float) -> Doubles:
+    """The covariance of a harmonic of size 1 at the knots: a constant, a straight line, and a smooth curve."""
+    position = np.linspace(-0.5, 0.5, _KNOTS)
+    distance = np.abs(position[:, None] - position) / 0.3
+    curve = (1 + distance + distance**2 / 3) * np.exp(-distance)
+    return np.asarray(np.kron(np.eye(2), 1 + slope**2 * np.outer(position, position) + bend**2 * curve))
+
+
+_PRIORS = np.stack([_prior(*sizes) for sizes in _SLOPES_AND_BENDS])
+
+
+@kernel
+def _fold(
+    start: int, stop: int, phases_per_row: float, lowest: float, bins_per_unit: float,
+    scan_rows: Doubles, level: Floats, mean: Floats, weight: Floats, sums: Doubles,
+) -> None:  # fmt: skip
+    """Sums of weight and of weighted ripple on [group, level, phase]. The last phase holds the weighted level."""
+    rows, phases = mean.shape[1], sums.shape[2] - 1
+    for block in range(len(mean)):
+        for group in range(start, stop):
+            for first in range(group * _GROUP_ROWS, rows, _GROUPS * _GROUP_ROWS):
+                for row in range(first, min(first + _GROUP_ROWS, rows)):
+                    trust = weight[block, row]
+                    if trust > 0:
+                        place = min(max((level[block, row] - lowest) * bins_per_unit, 0.0), _LEVEL_BINS - 1e-3)
+                        at, phase = int(place), int(_phase(scan_rows[block, row] * phases_per_row, phases))
+                        sums[group, at, phase, 0] += trust
+                        sums[group, at, phase, 1] += trust * mean[block, row]
+                        sums[group, at, phases, 0] += trust * place
+
+
+@kernel
+def _look_up(
+    start: int, stop: int, phases_per_row: float, lowest: float, levels_per_unit: float,
+    scan_rows: Doubles, level: Floats, mean: Floats, weight: Floats, table: Floats, ripple_table: Floats,
+    stripe: Floats, residual: Floats,
+) -> None:  # fmt: skip
+    places: NDArray[np.uint32] = np.empty(mean.shape[1], np.uint32)
+    stripes, ripples = table.ravel(), ripple_table.ravel()
+    for block in range(start, stop):
+        for row in range(len(places)):
+            at = min(max((level[block, row] - lowest) * levels_per_unit + 0.5, 0.0), TABLE_LEVELS - 0.5)
+            places[row] = _phase(scan_rows[block, row] * phases_per_row, len(table)) * TABLE_LEVELS + np.uint32(at)
+        for row in range(len(places)):
+            stripe[block, row] = stripes[places[row]]
+            residual[block, row] = mean[block, row] - ripples[places[row]] if weight[block, row] > 0 else 0
+
+
+@kernel
+def _phase(position: float, phases: int) -> np.uint32:
+    """The nearest of so many bins round the cycle."""
+    turns = (position + 0.5) / phases
+    return np.uint32(min((turns - np.floor(turns)) * phases, phases - 0.5))

@@ -1,0 +1,89 @@
+"""All the faults of lines that can be subtracted as they are, in one layer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from destripe_core.analysis.lines import LineMap
+from destripe_core.analysis.pattern import Pattern
+from destripe_core.analysis.ripple import Ripple, measure_steps, second_difference
+from destripe_core.arrays import Field, Floats, Mask
+from destripe_core.faults.offsets import fit_offsets, is_suspect
+from destripe_core.faults.stretches import Stretch, find_stretches
+
+# An offset must be this many times the drift along its own line. A line that jumps has none to speak of.
+_STEADINESS = 2.5
+# A stretch must be this many times its detector's drift, over so many sweeps each way, or it is a peak of that.
+_BEYOND_DRIFT, _SWEEPS = 5.0, 4
+
+
+@dataclass(frozen=True)
+class LineFaults:
+    """Whole lines and stretches that are off.
+
+    Attributes:
+        layer: Their offsets on [block, row]; None if there are none.
+        touched: By line: whether any fault lies on it.
+        power: The layer's mean square.
+    """
+
+    layer: Floats | None
+    touched: Mask
+    whole_lines: int = 0
+    stretches: int = 0
+    power: float = 0.0
+
+
+def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: LineMap, detectors: int) -> LineFaults:
+    """`ripple` is the field's own. The pattern may have been fitted without the faults."""
+    present = ripple.quietness > 0
+    residual = (ripple.mean - second_difference(pattern.stripe, 1)) * present
+    values, weight = lines.sampled(residual, ripple.quietness)
+    on_lines, offsets = np.zeros(values.shape, np.float32), np.zeros(lines.lines)
+
+    def left() -> Floats:
+        return lines.to_lines((residual - second_difference(lines.to_rows(on_lines), 1)) * present)
+
+    if is_suspect(values, weight, detectors):
+        steps, trust = measure_steps(field)
+        steps[:, 1:] -= np.diff(pattern.stripe, axis=1)
+        on_lines[:] = offsets = fit_offsets(steps, trust, lines, detectors)
+        if offsets.any():
+            on_lines[:] = offsets = offsets * (np.abs(offsets) > _STEADINESS * _drift_along(left(), weight))
+            values = left()
+    stretches = _beyond_drift(find_stretches(values, weight, detectors), values, weight, detectors)
+    touched = offsets != 0
+    for stretch in stretches:
+        on_lines[:, stretch.lines] += np.outer(stretch.cover, stretch.profile).astype(np.float32)
+        touched[stretch.lines] |= np.abs(stretch.profile) > 0.3 * np.abs(stretch.profile).max()
+    if not touched.any():
+        return LineFaults(None, touched)
+    layer = lines.to_rows(on_lines)
+    power = float(np.square(layer[present]).mean(dtype=np.float64))
+    return LineFaults(layer, touched, int(np.count_nonzero(offsets)), len(stretches), power)
+
+
+def _beyond_drift(stretches: list[Stretch], ripple: Floats, weight: Floats, detectors: int) -> list[Stretch]:
+    if not stretches:
+        return []
+    left = ripple.copy()
+    for stretch in stretches:
+        left[:, stretch.lines] -= np.outer(stretch.cover, stretch.ripple).astype(np.float32)
+    drift = _drift_along(left, weight)
+
+    def stands_out(stretch: Stretch) -> bool:
+        sizes = np.abs(stretch.profile)
+        own = stretch.first_line + np.flatnonzero(sizes > 0.5 * sizes.max())
+        same_detector = own[:, None] + detectors * np.arange(-_SWEEPS, _SWEEPS + 1)
+        return bool(sizes.max() > _BEYOND_DRIFT * np.median(drift.take(same_detector, mode="clip"), axis=1).max())
+
+    return list(filter(stands_out, stretches))
+
+
+def _drift_along(ripple: Floats, weight: Floats) -> Floats:
+    """The rms of what persists in each line's ripple."""
+    trust = np.sqrt(weight[2:] * weight[:-2])
+    covariance = (trust * ripple[2:] * ripple[:-2]).sum(axis=0) / np.maximum(trust.sum(axis=0), 1e-30)
+    return np.asarray(np.sqrt(np.maximum(covariance, 0)))

@@ -1,0 +1,191 @@
+"""Stretches of one line, or of one sweep, that are raised or lowered.
+
+The ripple is averaged along the lines over windows of several lengths, and matched against that of a raised line or
+sweep. A match is a fault if it passes three tests that cloud fails. It is far stronger than the ripple of the lines
+around it, which cloud streets are not. It has equal and opposite steps on its two sides, which a front has not. And
+it keeps its size from one end to the other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from destripe_core.analysis.ripple import response
+from destripe_core.arrays import Doubles, Floats
+from destripe_core.kernels import kernel
+
+# In blocks: from 128 columns up.
+_WINDOWS = (8, 16, 32, 64)
+# A match must be this many times the usual ripple of the lines around, and this many units of the field.
+_THRESHOLD, _LEAST_UNITS = 6.0, 4.0
+# The usual ripple is the median size over this many lines on either side.
+_AROUND_LINES = 14
+# The share of the ripple on and beside a fault that it may leave unexplained. The sharpest front leaves a quarter.
+_UNEXPLAINED = 0.12
+# The share of a stretch's weight that must lie in blocks of about the right size.
+_AGREEMENT = 0.75
+# A block mean's precision for each unit of pixel weight.
+_PRECISION = 0.25
+_MOST_TRIED = 2000
+_MARGIN = 3
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """`profile` and `ripple` are on the lines from `first_line` on. `cover` is the share of each block that is off."""
+
+    first_line: int
+    profile: Doubles
+    ripple: Doubles
+    cover: Doubles
+
+    @property
+    def lines(self) -> slice:
+        return slice(self.first_line, self.first_line + len(self.profile))
+
+
+@cache
+def _shapes(thickness: int) -> tuple[Doubles, Doubles]:
+    """Raised lines and their ripple as measured, each on [form, line].
+
+    The forms lie at several places between our lines, which may miss the instrument's. Each comes with three losses
+    of fine detail, since the trip to rows and back damps that of a line which falls between two rows.
+    """
+    padding = 12
+    shifts = np.linspace(-0.5, 0.5, 9)[:, None, None]
+    distance = np.arange(-_MARGIN - padding, thickness + _MARGIN + padding)[:, None] - np.arange(thickness) - shifts
+    profiles = (np.sinc(distance) * np.sinc(np.clip(distance / 3, -1, 1))).sum(axis=2)
+    frequency = np.fft.rfftfreq(profiles.shape[1]).astype(np.float64)
+    passed = response(frequency) * (1 - np.array([0, 0.5, 1])[:, None, None] * np.sin(np.pi * frequency) ** 12)
+    ripples = np.fft.irfft(np.fft.rfft(profiles) * passed, profiles.shape[1]).reshape(-1, profiles.shape[1])
+    return np.tile(profiles, (3, 1))[:, padding:-padding], ripples[:, padding:-padding]
+
+
+def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stretch]:
+    """From the ripple and its weight on [block, line], strongest first."""
+    sample = np.abs(ripple[::3, ::3][weight[::3, ::3] > 0])
+    if not sample.size or len(ripple) < _WINDOWS[0]:
+        return []
+    # Even a perfectly quiet block has drift, so its precision has a ceiling.
+    floor = np.float32(np.square(np.quantile(sample[:: 1 + len(sample) // 5000], 0.4)) + 0.1)
+    precision = _PRECISION * weight / (1 + floor * _PRECISION * weight)
+    candidates = []
+    for window in (size for size in _WINDOWS if size <= len(ripple)):
+        starts = np.unique(np.append(np.arange(0, len(ripple) - window, window // 2), len(ripple) - window))
+        sizes, totals = np.zeros((2, len(starts), ripple.shape[1]), np.float32)
+        _window_means(ripple, precision, starts, window, sizes, totals)
+        # The lines around may be calm by chance, so a fault must also stand out from the calmer part of the image.
+        known = sizes[:, ::7][totals[:, ::7] > 0]
+        least = max(_THRESHOLD * float(np.quantile(known, 0.25)) / 0.32 if known.size else 0, _LEAST_UNITS / 2)
+        peaks = _peaks(sizes, totals, least)
+        candidates += [(sizes[at, line] * totals[at, line] ** 0.5, starts[at], window, line) for at, line in peaks]
+    found, left = [], ripple.copy() if candidates else ripple
+    thicknesses = sorted({1, 2, 4, detectors})
+    for _, start, window, line in sorted(candidates, reverse=True)[:_MOST_TRIED]:
+        if stretch := _examine(left, precision, slice(start, start + window), line, thicknesses):
+            left[:, stretch.lines] -= np.outer(stretch.cover, stretch.ripple).astype(np.float32)
+            found.append(stretch)
+    return found
+
+
+def _examine(ripple: Floats, precision: Floats, window: slice, line: int, thicknesses: list[int]) -> Stretch | None:
+    """The stretch that explains a peak of the ripple, if there is one."""
+    match = _best_match(ripple, precision, window, line, thicknesses)
+    if match is None:
+        return None
+    # Each block's estimate of how much of the fault it has, and the precision of that.
+    weighted = precision[:, match.lines] * match.ripple
+    information = (weighted * match.ripple).sum(axis=1)
+    share = (weighted * ripple[:, match.lines]).sum(axis=1) / np.maximum(information, 1e-30)
+    # Past a certain precision, errors of shape outweigh the noise.
+    information = information / (1 + information / 30)
+    gains = information * (np.clip(share, -0.5, 1.5) - 0.4) - 0.05
+    start, stop = _best_run(gains, window.start + int(np.convolve(gains[window], np.ones(3), "same").argmax()))
+    if stop - start < _WINDOWS[0] - 1:
+        return None
+    # The window may have held only a part of the stretch. The whole must pass too, and gives a better profile.
+    size = float(np.average(share[start:stop], weights=information[start:stop] + 1e-30))
+    agrees = np.abs(share[start:stop] - size) < 0.5 * size + 1 / np.sqrt(information[start:stop] + 1e-30)
+    if np.average(agrees, weights=information[start:stop] + 1e-30) < _AGREEMENT:
+        return None
+    match = _best_match(ripple, precision, slice(start + 1, stop - 1), line, thicknesses)
+    if match is None:
+        return None
+    cover = np.zeros(len(ripple))
+    cover[start:stop] = 1
+    for end in (start - 1, start, stop - 1, stop):  # A stretch ends somewhere inside a block.
+        if 0 <= end < len(cover):
+            cover[end] += information[end] / (information[end] + 6) * (np.clip(share[end] / size, 0, 1) - cover[end])
+    return replace(match, cover=cover)
+
+
+def _best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, thicknesses: list[int]) -> Stretch | None:
+    """The fault with an edge at `line`, as yet without a cover, if one stands out and explains the ripple."""
+    first = max(line - _AROUND_LINES - thicknesses[-1], 0)
+    near = blocks, slice(first, line + _AROUND_LINES + thicknesses[-1] + 1)
+    total, line = precision[near].sum(axis=0, dtype=np.float64), line - first
+    means, known = (precision[near] * ripple[near]).sum(axis=0) / np.maximum(total, 1e-30), total > 0
+    usual = float(np.quantile(np.abs(means[known]), 0.4)) / 0.52 if known.any() else np.inf
+    if abs(means[line]) < _THRESHOLD * usual:
+        return None
+    best, most = None, 0.0
+    for thickness in thicknesses:
+        profiles, templates = _shapes(thickness)
+        for top in {line - 1, line, line + 1, line - thickness, line - thickness + 1}:
+            span = slice(top - _MARGIN, top + thickness + _MARGIN)
+            if span.start < 0 or span.stop > len(means) or not known[span][_MARGIN - 1 : 1 - _MARGIN].all():
+                continue
+            energies = np.square(templates) @ known[span]
+            sizes = templates @ means[span] / energies
+            form = int(np.argmax(sizes**2 * energies))
+            # Another fault may begin at the margin, so what lies there is not held against this one.
+            misfit = np.square(means[span] - sizes[form] * templates[form])[1:-1].sum() - (thickness + 4) * usual**2
+            explained = sizes[form] ** 2 * energies[form]
+            if misfit < _UNEXPLAINED * explained and abs(sizes[form]) > _LEAST_UNITS and explained > most:
+                size, most = sizes[form], explained
+                best = Stretch(first + span.start, size * profiles[form], size * templates[form], np.zeros(0))
+    return best
+
+
+def _best_run(gains: Doubles, inside: int) -> tuple[int, int]:
+    """The run of blocks round one that has the largest sum."""
+    before, after = np.cumsum(np.append(0, gains[:inside][::-1])), np.cumsum(np.append(0, gains[inside:]))
+    return inside - int(before.argmax()), inside + int(after.argmax())
+
+
+@kernel
+def _window_means(
+    ripple: Floats, precision: Floats, starts: NDArray[np.intp], window: int, sizes: Floats, totals: Floats
+) -> None:
+    """The size of the mean ripple on [window, line], and its precision."""
+    for at in range(len(starts)):
+        size, total = sizes[at], totals[at]
+        for block in range(starts[at], starts[at] + window):
+            values, trust = ripple[block], precision[block]
+            for line in range(len(size)):
+                size[line] += trust[line] * values[line]
+                total[line] += trust[line]
+        for line in range(len(size)):
+            size[line] = abs(size[line]) / max(total[line], np.float32(1e-30))
+
+
+@kernel
+def _peaks(sizes: Floats, totals: Floats, least: float) -> list[tuple[int, int]]:
+    """The (window, line) of each peak that stands out from the noise and from the lines around it."""
+    found, lines = [], sizes.shape[1]
+    for at in range(len(sizes)):
+        size, total = sizes[at], totals[at]
+        for line in range(1, lines - 1):
+            if size[line] < max(least, size[line - 1], size[line + 1]) or size[line] ** 2 * total[line] < 16:
+                continue
+            smaller = known = 0
+            for other in range(max(line - _AROUND_LINES, 0), min(line + _AROUND_LINES + 1, lines)):
+                known += int(total[other] > 0)
+                smaller += int(total[other] > 0 and 1.48 * _THRESHOLD * size[other] < size[line])
+            if 2 * smaller >= known:
+                found.append((at, line))
+    return found
