@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from destripe_core.agri.band import Band
 from destripe_core.arrays import Field, Floats, split_missing
 from destripe_core.detection import Analysis, analyse
+from destripe_core.faults.flags import screened
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import find_method
 from destripe_core.models import Model
 from destripe_core.quality.gate import Gate
-from destripe_core.quality.metrics import measure, measure_band
+from destripe_core.quality.metrics import Baseline, measure, measure_band
 from destripe_core.records import Metrics
 
 
@@ -38,7 +39,7 @@ class Subject:
         guide: Field | None = None,
     ) -> Subject:
         band = image if isinstance(image, Band) else None
-        field = image.field() if isinstance(image, Band) else Field.of(*split_missing(image))
+        field = image.field() if isinstance(image, Band) else screened(*split_missing(image))[0]
         if not field.valid.any():
             raise ValueError("the image has no valid pixels")
         if truth is not None and truth.shape != field.valid.shape:
@@ -72,7 +73,7 @@ class Contender:
 def compare(subject: Subject, methods: Mapping[str, Model], gate: Gate) -> Iterator[tuple[Contender, Field]]:
     """Each method's figures and its corrected field, one at a time."""
     analysis, band, field = subject.analysis, subject.band, subject.analysis.field
-    rehearsal = _rehearsal(analysis)
+    rehearsal, baseline = _rehearsal(analysis), Baseline.of(analysis)
     for name, parameters in methods.items():
         estimate: Callable[[Analysis, Model], Any] = find_method(name).estimate
         estimate(rehearsal, parameters)
@@ -81,11 +82,14 @@ def compare(subject: Subject, methods: Mapping[str, Model], gate: Gate) -> Itera
         seconds = time.perf_counter() - start
         if band:
             counts = band.without(found.stripes, field.unit)
-            after, metrics = field.holding(counts), measure_band(analysis, band, counts)
+            after, metrics = field.holding(counts), measure_band(baseline, band, counts)
         else:
             after = Field((field.values - found.stripes) * field.valid, field.valid, field.offset, field.unit)
-            metrics = measure(analysis, after)
-        refusals = gate.refusals(metrics, infrared=band.channel.infrared) if band else None
+            metrics = measure(baseline, after)
+        refusals = None
+        if band:
+            metrics = metrics.changed(flagged_share=band.share_of(band.flags))
+            refusals = gate.refusals(metrics, infrared=band.channel.infrared, waived=baseline.waived)
         yield (
             Contender(name, seconds, found.iterations, found.converged, metrics, subject.psnr_db(after), refusals),
             after,

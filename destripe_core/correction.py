@@ -1,71 +1,44 @@
-"""One band from its counts to a verdict: detect, correct, measure, gate, and fall back."""
+"""One band from its diagnosis to a verdict: correct, measure, gate, and fall back."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from destripe_core.agri.band import Band, digest
-from destripe_core.analysis.ripple import Ripple
-from destripe_core.arrays import Counts, Field
-from destripe_core.detection import Analysis, analyse
-from destripe_core.geometry import ScanGeometry
-from destripe_core.methods import find_method
-from destripe_core.quality.metrics import measure_band
-from destripe_core.recipe import Recipe, Trial
-from destripe_core.records import Attempt, BandOutcome, BandRecord
-
-# With less than this, no test can tell stripes from the scene.
-_FEWEST_ROWS, _FEWEST_COLUMNS = 16, 16
+from destripe_core.arrays import Counts
+from destripe_core.diagnosis import Diagnosis
+from destripe_core.methods import find_method, scanline
+from destripe_core.quality.gate import Gate
+from destripe_core.quality.metrics import Baseline, measure_band, measure_untouched
+from destripe_core.recipe import Trial
+from destripe_core.records import Attempt, BandOutcome, BandRecord, Metrics
 
 
-@dataclass(frozen=True)
-class Diagnosis:
-    """A band's record before any correction. `analysis` is given if it needs one."""
-
-    record: BandRecord
-    analysis: Analysis | None = None
-
-
-def diagnose(
-    band: Band, geometry: ScanGeometry, recipe: Recipe, guide: Field | None = None, ripple: Ripple | None = None
-) -> Diagnosis:
-    """`ripple` is the band's, if it has been measured for the granule's geometry already."""
-    channel, field = band.channel, band.field()
-    record = BandRecord(band=channel.name, wavelength_um=channel.wavelength_um, outcome=BandOutcome.UNUSABLE, reason="")
-    levels, rows = np.count_nonzero(band.population), np.count_nonzero(field.valid.any(axis=1))
-    if levels < 2:
-        return Diagnosis(record.changed(reason="the band is constant" if levels else "the band has no valid pixels"))
-    if rows < _FEWEST_ROWS or field.valid.shape[1] < _FEWEST_COLUMNS:
-        return Diagnosis(record.changed(reason=f"{rows} rows of {field.valid.shape[1]} pixels are too few to judge"))
-    analysis = analyse(field, geometry, fitted=True, guide=guide, ripple=ripple)
-    if not analysis.ripple.weight.any():
-        return Diagnosis(record.changed(reason="no three adjacent rows have data"))
-    found = analysis.detection
-    kelvin = found.amplitude * band.value_per_count() if channel.infrared else None
-    record = record.changed(outcome=BandOutcome.CLEAN, detection=found, amplitude_kelvin=kelvin)
-    if not found.striped:
-        return Diagnosis(record.changed(reason="no stripes found"))
-    if not found.bad_lines and found.amplitude < recipe.detection.min_amplitude_counts:
-        return Diagnosis(record.changed(reason=f"stripes of {found.amplitude:.2f} counts are too weak to correct"))
-    kinds = [
-        kind
-        for kind, present in (("pattern", found.periodic), ("drift", found.drifting), ("bad lines", found.bad_lines))
-        if present
-    ]
-    return Diagnosis(record.changed(outcome=BandOutcome.STRIPED, reason=" and ".join(kinds)), analysis)
+def correct_band(
+    band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate
+) -> tuple[BandRecord, Counts | None]:
+    """The band's record and its new counts, if any. For a refused band those are the first method's, to be held."""
+    if diagnosis.record.outcome is BandOutcome.STRIPED:
+        record, counts = _try_in_turn(band, diagnosis, trials, gate)
+    else:
+        record, counts = _leave_alone(band, diagnosis, gate), None
+    if record.outcome is BandOutcome.REFUSED and gate.on_failure == "passthrough":
+        return record.passed_through(), None
+    return record, counts
 
 
-def attempt(band: Band, analysis: Analysis, trial: Trial, recipe: Recipe) -> tuple[Attempt, Counts]:
+def attempt(band: Band, baseline: Baseline, trial: Trial, gate: Gate, flagged_share: float) -> tuple[Attempt, Counts]:
     """Run one method, and judge the rounded counts that would be written."""
-    field = analysis.field
-    estimate = find_method(trial.method).estimate(analysis, trial.parameters)
+    if trial.parameters == scanline.Parameters():
+        estimate = baseline.expectation.estimate
+    else:
+        estimate = find_method(trial.method).estimate(baseline.analysis, trial.parameters)
     finite = bool(np.isfinite(estimate.stripes.sum()))
-    counts = band.without(estimate.stripes, field.unit) if finite else band.counts
-    metrics = measure_band(analysis, band, counts)
-    refusals = recipe.gate.refusals(metrics, infrared=band.channel.infrared)
+    counts = band.without(estimate.stripes, baseline.analysis.field.unit) if finite else band.counts
+    metrics = measure_band(baseline, band, counts).changed(flagged_share=flagged_share)
+    refusals = gate.refusals(metrics, infrared=band.channel.infrared, waived=baseline.waived)
     report = Attempt(
         method=trial.method,
         params=trial.parameters.model_dump(mode="json") | dict(estimate.chosen),
@@ -73,32 +46,49 @@ def attempt(band: Band, analysis: Analysis, trial: Trial, recipe: Recipe) -> tup
         converged=estimate.converged,
         metrics=metrics,
         refusals=refusals if finite else ("the solver diverged",),
+        waived=baseline.waived,
     )
     return report, counts
 
 
-def correct_band(
-    band: Band,
-    geometry: ScanGeometry,
-    trials: Sequence[Trial],
-    recipe: Recipe,
-    guide: Field | None = None,
-    ripple: Ripple | None = None,
+def _try_in_turn(
+    band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate
 ) -> tuple[BandRecord, Counts | None]:
-    """The band's record and its new counts, if any. For a refused band those are the first method's, to be held."""
-    diagnosis = diagnose(band, geometry, recipe, guide, ripple)
-    if diagnosis.analysis is None:
-        return diagnosis.record, None
+    assert diagnosis.analysis is not None
+    baseline = Baseline.of(diagnosis.analysis, diagnosis.noise)
     record, first = diagnosis.record.changed(original_sha256=digest(band.counts)), None
     for trial in trials:
-        report, counts = attempt(band, diagnosis.analysis, trial, recipe)
+        report, counts = attempt(band, baseline, trial, gate, record.flagged_share)
+        if diagnosis.clipped and counts is not band.counts:
+            counts[diagnosis.clipped.places] = diagnosis.clipped.bounds
         record = record.changed(attempts=(*record.attempts, report))
         if not report.refusals:
-            return record.changed(outcome=BandOutcome.CORRECTED, method=trial.method), counts
-        first = counts if first is None else first
-    record = record.changed(
-        reason="; ".join(f"{tried.method}: {', '.join(tried.refusals)}" for tried in record.attempts)
+            record = record.changed(outcome=BandOutcome.CORRECTED, method=trial.method)
+            return _with_errors(record, band, report.metrics), counts
+        if first is None:
+            first = counts
+    reason = "; ".join(f"{tried.method}: {', '.join(tried.refusals)}" for tried in record.attempts)
+    record = record.changed(outcome=BandOutcome.REFUSED, method=trials[0].method, reason=reason)
+    return _with_errors(record, band, record.attempts[0].metrics), first
+
+
+def _leave_alone(band: Band, diagnosis: Diagnosis, gate: Gate) -> BandRecord:
+    """A band with nothing to correct may still have too much flagged, or a gross stripe that no model fits."""
+    record, metrics = diagnosis.record, Metrics(worst_stripe=0)
+    if diagnosis.analysis and diagnosis.noise:
+        metrics = measure_untouched(diagnosis.analysis, diagnosis.noise)
+        record = _with_errors(record, band, metrics)
+    if refusals := gate.refusals_as_it_is(metrics.changed(flagged_share=record.flagged_share)):
+        return record.changed(outcome=BandOutcome.REFUSED, reason=", ".join(refusals), refusals=refusals)
+    return record
+
+
+def _with_errors(record: BandRecord, band: Band, metrics: Metrics) -> BandRecord:
+    if metrics.error_left is None:
+        return record
+    unit = "error_left_kelvin" if band.channel.infrared else "error_left_reflectance"
+    return record.changed(
+        error_before_counts=metrics.error_before,
+        error_left_counts=metrics.error_left,
+        **{unit: metrics.error_left * band.rms_value_per_count()},
     )
-    if recipe.gate.on_failure == "passthrough":
-        return record.passed_through(), None
-    return record.changed(outcome=BandOutcome.REFUSED, method=trials[0].method), first

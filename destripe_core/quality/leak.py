@@ -1,80 +1,122 @@
 """How much of a correction cannot be stripes.
 
-Detection has measured the stripes' power, and their nature says where it lies: they change little along a line, and
-average out over a few sweeps. Whatever a correction holds beyond that was taken from the scene.
+Detection has measured the stripes. The pattern and the faults are known at each pixel, with their dependence on the
+scene's level. Of the drift it knows the power, and its nature says where that lies: it changes little along a line,
+and averages out over a few sweeps. Whatever a correction holds beyond all that was taken from the scene.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import block_width
+from destripe_core.analysis.ripple import block_sums, block_width
 from destripe_core.arrays import Field, Floats, Mask
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.quality.error import Expectation
 from destripe_core.quality.windows import ratio
 
-# The share of the stripes' power that may vary within one block: gain on a textured scene, fast drift, curvature.
+# The share of the stripes' power that may vary within one block unforeseen: fast drift, curvature, errors of the fit.
 _WITHIN_BLOCK = 0.2
 _SMOOTHED_ROWS = 12
 
 
-def leak_and_unevenness(analysis: Analysis, after: Field, rounding: float) -> tuple[float | None, float | None]:
-    """The rms of the leak over that of the stripes, and the correction's rms in busy over that in quiet areas.
+@dataclass(frozen=True)
+class Sums:
+    """A correction beside the stripes that were expected. Each is summed over the valid pixels of a [row, block].
 
-    `rounding` is the variance that rounding to whole counts adds, in the field's units.
+    Attributes:
+        known: The pattern and the faults.
+        missed: The square of the correction less all the expected stripes.
+        expected: The square of those.
     """
-    before, detection = analysis.field, analysis.detection
-    sums, squares, counts = (np.zeros_like(analysis.ripple.mean) for _ in range(3))
-    width = block_width(before.values.shape[1])
-    in_parallel(
-        _block_sums, len(before.values), before.values, after.values, before.valid, width, sums, squares, counts
-    )
-    pixels = float(counts.sum(dtype=np.float64))
-    if not pixels:
-        return None, None
-    stripes, drift = (detection.amplitude / before.unit) ** 2, (detection.drift_amplitude / before.unit) ** 2
-    total = float(squares.sum(dtype=np.float64)) / pixels
-    within = total - _mean_square(sums, counts) / pixels
+
+    pixels: Floats
+    correction: Floats
+    correction_squared: Floats
+    known: Floats
+    known_squared: Floats
+    missed: Floats
+    expected: Floats
+
+    @classmethod
+    def of(cls, before: Field, after: Field, expectation: Expectation) -> Sums:
+        rows, columns = before.values.shape
+        width = block_width(columns)
+        sums = np.empty((7, rows, -(-columns // width)), np.float32)
+        layers = (before.values, after.values, expectation.known, expectation.estimate.stripes)
+        in_parallel(_sum, rows, *layers, before.valid.view(np.uint8), width, sums)
+        return cls(*sums)
+
+    def mean(self, sums: Floats) -> float:
+        """Over all the pixels."""
+        return float(sums.sum(dtype=np.float64) / max(self.pixels.sum(dtype=np.float64), 1))
+
+
+def scene_leak(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
+    """The rms of the leak over that of the stripes. `rounding` is the variance that whole counts add."""
     rows = analysis.geometry.detectors * -(-_SMOOTHED_ROWS // analysis.geometry.detectors)
-    smooth = _mean_square(*(ndimage.uniform_filter1d(part, rows, mode="constant") for part in (sums, counts))) / pixels
-    misplaced = max(within - rounding - _WITHIN_BLOCK * stripes, 0) + max(smooth - (drift + rounding) / rows, 0)
+    pixels = np.maximum(sums.pixels, np.float32(1e-3))
+    smoothed_pixels = np.maximum(ndimage.uniform_filter1d(sums.pixels, rows, 0, mode="constant"), np.float32(1e-3))
+
+    def powers(plain: Floats, squared: Floats) -> tuple[float, float, float]:
+        """In all, within the blocks, and in means over some sweeps."""
+        smooth = np.square(ndimage.uniform_filter1d(plain, rows, 0, mode="constant")) / smoothed_pixels
+        return sums.mean(squared), sums.mean(squared - plain * plain / pixels), sums.mean(smooth)
+
+    total, within, smooth = powers(sums.correction, sums.correction_squared)
+    _, known_within, known_smooth = powers(sums.known, sums.known_squared)
+    drift, stripes = analysis.drift.power, (analysis.detection.amplitude / analysis.field.unit) ** 2
+    misplaced = max(within - known_within - rounding - _WITHIN_BLOCK * stripes, 0)
+    misplaced += max(smooth - known_smooth - (drift + rounding) / rows, 0)
     leak = ratio(max(misplaced, total - rounding - stripes), stripes)
-    return (None if leak is None else leak**0.5), _unevenness(analysis.ripple.weight, squares, counts)
+    return None if leak is None else leak**0.5
 
 
-def _mean_square(sums: Floats, counts: Floats) -> float:
-    return float((sums * sums / np.maximum(counts, np.float32(1e-3))).sum(dtype=np.float64))
-
-
-def _unevenness(weight: Floats, squares: Floats, counts: Floats) -> float | None:
-    sample = np.s_[:: 1 + weight.size // 100_000]
-    usable = weight[sample] > 0
-    if not usable.any():
+def unevenness(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
+    """The correction over the stripes expected there, in the busiest quarter of the scene against the quietest."""
+    sample = np.s_[:: 1 + analysis.ripple.weight.size // 100_000]
+    weight = analysis.remainder.weight[sample]
+    if not (usable := weight > 0).any():
         return None
-    squares, counts = squares[sample][usable], counts[sample][usable]
-    quietness = weight[sample][usable] / counts
+    pixels, removed, known = (
+        part.T[sample][usable] for part in (sums.pixels, sums.correction_squared, sums.known_squared)
+    )
+    expected = known + pixels * (analysis.lines.nearest(analysis.drift.variance)[sample][usable] + rounding)
+    quietness = weight[usable] / pixels
     low, high = np.quantile(quietness, [0.25, 0.75])
-    busy, quiet = (float(squares[part].sum() / counts[part].sum()) for part in (quietness <= low, quietness >= high))
+    # Where next to no stripes are expected, as at night, removing next to none is right. So both get a small floor.
+    floor = 0.05 * float(expected.sum() / pixels.sum()) * pixels
+    busy, quiet = (
+        float((removed + floor)[part].sum() / max((expected + floor)[part].sum(), 1e-30))
+        for part in (quietness <= low, quietness >= high)
+    )
     power = ratio(busy, quiet)
     return None if power is None else power**0.5
 
 
 @kernel
-def _block_sums(
-    start: int, stop: int, before: Floats, after: Floats, valid: Mask, width: int,
-    sums: Floats, squares: Floats, counts: Floats,
+def _sum(
+    start: int, stop: int, before: Floats, after: Floats, known: Floats, expected: Floats, valid: Mask, width: int,
+    sums: Floats,
 ) -> None:  # fmt: skip
+    terms, halves = np.zeros((7, sums.shape[2] * width), np.float32), np.zeros((2, sums.shape[2] * width), np.float32)
+    pixels, removed, removed_squared = terms[0], terms[1], terms[2]
+    sure, sure_squared, missed, whole = terms[3], terms[4], terms[5], terms[6]
     for row in range(start, stop):
-        for block in range(len(sums)):
-            span = slice(block * width, (block + 1) * width)
-            old, new, present = before[row, span], after[row, span], valid[row, span]
-            total = square = count = np.float32(0)
-            for column in range(len(old)):
-                weight = np.float32(present[column])
-                change = weight * (old[column] - new[column])
-                total += change
-                square += change * change
-                count += weight
-            sums[block, row], squares[block, row], counts[block, row] = total, square, count
+        old, new, has, steady, fitted = before[row], after[row], valid[row], known[row], expected[row]
+        for column in range(len(old)):
+            pixels[column] = np.float32(has[column])
+            removed[column] = pixels[column] * (old[column] - new[column])
+            removed_squared[column] = removed[column] * removed[column]
+        for column in range(len(old)):
+            sure[column] = pixels[column] * steady[column]
+            sure_squared[column] = sure[column] * sure[column]
+        for column in range(len(old)):
+            stripe = pixels[column] * fitted[column]
+            missed[column], whole[column] = (removed[column] - stripe) ** 2, stripe * stripe
+        for term in range(7):
+            block_sums(terms[term], width, halves, sums[term, row])

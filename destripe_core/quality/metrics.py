@@ -2,30 +2,66 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from destripe_core.agri.band import Band
+from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO
 from destripe_core.analysis.persistence import Persistence, measure_persistence
 from destripe_core.analysis.ripple import Ripple, measure_ripple
 from destripe_core.analysis.spectrum import harmonics, measure_spectrum
 from destripe_core.arrays import Counts, Field
 from destripe_core.detection import Analysis
+from destripe_core.faults.noise import Noise, measure_noise
 from destripe_core.quality import windows
-from destripe_core.quality.leak import leak_and_unevenness
+from destripe_core.quality.error import Expectation, uncorrected_variance, unexpected_variance
+from destripe_core.quality.leak import Sums, scene_leak, unevenness
 from destripe_core.quality.windows import Calibrate, Windows, ratio
+from destripe_core.quality.worst import worst_stripe
 from destripe_core.records import Metrics
 
 # Drift has no peak. Above this many cycles a row it outweighs the scene in long averages along the line.
 _DRIFT_FREQUENCY = 0.15
+# With less ripple persisting in the input than this, the share of it that is left is mostly cloud.
+_MEASURABLE_SIGNIFICANCE, _MEASURABLE_CORRELATION = 4.0, 0.2
 
 
-def measure(analysis: Analysis, after: Field, calibrate: Calibrate = np.asarray, quantum: float = 0.0) -> Metrics:
+@dataclass(frozen=True)
+class Baseline:
+    """An image before its correction, and all that is measured on it once for every method that is tried."""
+
+    analysis: Analysis
+    expectation: Expectation
+
+    @classmethod
+    def of(cls, analysis: Analysis, noise: Noise | None = None) -> Baseline:
+        return cls(analysis, Expectation.of(analysis, noise or measure_noise(analysis)))
+
+    @cached_property
+    def persistence(self) -> Persistence:
+        return measure_persistence(self.analysis.ripple.mean, self.analysis.ripple.weight, self.analysis.lines)
+
+    @cached_property
+    def waived(self) -> tuple[str, ...]:
+        """The metrics of steady stripes say nothing where those are too faint to measure, as beside a few faults."""
+        found, seen = self.analysis.detection, self.persistence
+        if 2 * self.analysis.faults.power * self.analysis.field.unit**2 > found.amplitude**2:
+            return "noise_reduction", "stripes_left", "doubt"
+        if seen.significance < _MEASURABLE_SIGNIFICANCE or seen.correlation < _MEASURABLE_CORRELATION:
+            return "stripes_left", "doubt"
+        return ()
+
+
+def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray, quantum: float = 0.0) -> Metrics:
     """Compare the analysed field with `after`. The bias is left to the caller, who knows its unit.
 
     Args:
         calibrate: From the image's values to physical ones, for the window metrics.
         quantum: The step to which `after` was rounded, in the image's units.
     """
+    analysis, expectation = baseline.analysis, baseline.expectation
     before = analysis.field
     ranked = Windows.ranked(analysis.ripple, before.values.shape[1])
     if not len(ranked.corners):
@@ -35,10 +71,17 @@ def measure(analysis: Analysis, after: Field, calibrate: Calibrate = np.asarray,
         for chosen in (ranked.uniform(), ranked.sharp(), ranked.typical())
     )
     icv_before, icv_after = map(windows.inverse_variation, uniform)
-    ripple = measure_ripple(after)
+    ripple, sums = measure_ripple(after), Sums.of(before, after, expectation)
     rounding = (quantum / before.unit) ** 2 / 12
-    leak, unevenness = leak_and_unevenness(analysis, after, rounding)
-    left = _stripes_left(analysis, ripple, rounding)
+    leak, uneven = scene_leak(analysis, sums, rounding), unevenness(analysis, sums, rounding)
+    left = _stripes_left(baseline, ripple, rounding)
+    missed, expected = sums.mean(sums.missed), sums.mean(sums.expected)
+    worst = worst_stripe(after, analysis.lines, expectation.hidden)
+    # Most of the gross stripes that another method leaves are among those that it missed.
+    unremoved = expectation.hidden + expectation.unexpected + max(worst.power - missed, 0)
+    # The input was rounded too, which the truth shows by about half as much again.
+    left_variance = missed + rounding / 2 + unremoved
+    disagreement = ratio(max(missed - rounding, 0), expected)
     return Metrics(
         noise_reduction=_noise_reduction(analysis, ripple),
         relative_deviation_percent=windows.relative_deviation_percent(*sharp),
@@ -50,38 +93,59 @@ def measure(analysis: Analysis, after: Field, calibrate: Calibrate = np.asarray,
         enl_after=icv_after and icv_after**2,
         stripes_left=left,
         scene_leak=leak,
-        unevenness=unevenness,
-        doubt=None if left is None or leak is None or unevenness is None else left + leak + max(unevenness - 1, 0),
+        unevenness=uneven,
+        doubt=None if left is None or leak is None or uneven is None else left + leak + max(uneven - 1, 0),
+        error_before=before.unit * (expected + unremoved) ** 0.5,
+        error_left=before.unit * left_variance**0.5,
+        disagreement=None if disagreement is None else disagreement**0.5,
+        **worst.as_metrics(before.unit),
     )
 
 
-def measure_band(analysis: Analysis, band: Band, corrected: Counts) -> Metrics:
+def measure_band(baseline: Baseline, band: Band, corrected: Counts) -> Metrics:
     """Judge the rounded counts that would be written."""
-    metrics = measure(analysis, analysis.field.holding(corrected), band.calibrate, quantum=1)
+    analysis, unit = baseline.analysis, baseline.analysis.field.unit
+    metrics = measure(baseline, analysis.field.holding(corrected), band.calibrate, quantum=1)
+    bias, due = band.bias(corrected), 0.0
+    if analysis.faults.layer is not None or analysis.drift.restless.any():
+        # Unlike steady stripes, a few faults need not average to nothing.
+        due = band.bias(band.without(baseline.expectation.estimate.stripes, unit))
+    metrics = metrics.changed(fault_bias=due)
     if not band.channel.infrared:
-        return metrics.changed(bias_reflectance=band.bias(corrected))
-    bias, most = band.bias(corrected), band.curvature_bias(analysis.detection.amplitude)
-    explained = min(max(bias, min(most, 0)), max(most, 0))
+        return metrics.changed(bias_reflectance=bias)
+    # Stripes that follow the level may be strongest just where the table is most curved.
+    most = 1.5 * band.curvature_bias(analysis.detection.amplitude)
+    explained = min(max(bias, min(most, due, 0)), max(most, due, 0))
     return metrics.changed(bias_kelvin=bias, unexplained_bias_kelvin=bias - explained)
+
+
+def measure_untouched(analysis: Analysis, noise: Noise) -> Metrics:
+    """The error and the worst stripe of an image that is not corrected."""
+    unit, variance = analysis.field.unit, uncorrected_variance(analysis)
+    worst = worst_stripe(analysis.field, analysis.lines, variance)
+    error = unit * (variance + unexpected_variance(noise) + worst.power) ** 0.5
+    return Metrics(error_before=error, error_left=error, **worst.as_metrics(unit))
 
 
 def _noise_reduction(analysis: Analysis, after: Ripple) -> float | None:
     """NR: the power at the pattern's harmonics, or without a pattern at all high frequencies, before over after."""
-    old, period = analysis.spectrum, analysis.detection.period
-    new = measure_spectrum(after, analysis.scan_rows, analysis.field.values.shape[1])
+    old, period, columns = analysis.spectrum, analysis.detection.period, analysis.field.values.shape[1]
     stripes = np.zeros(len(old.frequency), bool)
     if period:
         for order in harmonics(period):
             stripes[old.near(order / period, bins=3)] = True
+        if (old.power / old.floor)[stripes].max() < EXPECTED_PEAK_RATIO:  # The pattern was found as a gain.
+            old = measure_spectrum(analysis.ripple.as_gain(), analysis.scan_rows, columns)
+            after = after.as_gain(like=analysis.ripple)
     else:
         stripes[(old.frequency >= _DRIFT_FREQUENCY) & (old.frequency <= 0.5)] = True
-    power = old.power[stripes].sum()
+    power, new = old.power[stripes].sum(), measure_spectrum(after, analysis.scan_rows, columns)
     return ratio(power, max(new.power[stripes].sum(), 1e-12 * power))
 
 
-def _stripes_left(analysis: Analysis, after: Ripple, rounding: float) -> float | None:
+def _stripes_left(baseline: Baseline, after: Ripple, rounding: float) -> float | None:
     """The rms of the ripple that persists along the lines, after over before. Overshoot counts as stripes."""
-    old, new = (measure_persistence(ripple.mean, ripple.weight, analysis.lines) for ripple in (analysis.ripple, after))
+    old, new = baseline.persistence, measure_persistence(after.mean, after.weight, baseline.analysis.lines)
     if old.near is None or new.near is None:
         return None
     power = ratio(_beyond_scene(new, rounding), old.near)

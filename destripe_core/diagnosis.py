@@ -1,0 +1,114 @@
+"""What is wrong with one band, before anything is done about it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from destripe_core.agri.band import Band
+from destripe_core.analysis.ripple import Ripple
+from destripe_core.arrays import Field
+from destripe_core.detection import Analysis, analyse
+from destripe_core.faults.clipped import Clipped, find_clipped
+from destripe_core.faults.flags import Flag, Flags
+from destripe_core.faults.noise import Noise, measure_noise
+from destripe_core.geometry import ScanGeometry
+from destripe_core.recipe import DetectionLimits
+from destripe_core.records import BandOutcome, BandRecord, Detection, Flagged
+
+# With less than this, no test can tell stripes from the scene.
+_FEWEST_ROWS, _FEWEST_COLUMNS = 16, 16
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """A band's record so far, and its flag layer if it needs one. An unusable band has no `analysis`."""
+
+    record: BandRecord
+    flags: Flags | None
+    analysis: Analysis | None = None
+    noise: Noise | None = None
+    clipped: Clipped | None = None
+
+
+def diagnose(
+    band: Band,
+    geometry: ScanGeometry,
+    limits: DetectionLimits,
+    guide: Field | None = None,
+    ripple: Ripple | None = None,
+) -> Diagnosis:
+    """`ripple` is the band's, if it has been measured for the granule's geometry already."""
+    field = band.field()
+    if obstacle := _obstacle(band, field):
+        return _unusable(band, obstacle)
+    analysis = analyse(field, geometry, fitted=True, guide=guide, ripple=ripple)
+    if not analysis.ripple.weight.any():
+        return _unusable(band, "no three adjacent rows have data")
+    found, noise, clipped = analysis.detection, measure_noise(analysis), find_clipped(band, analysis)
+    flags = clipped.marked_in(band) if clipped else band.flags
+    has_faults = found.bad_lines or found.bad_stretches or found.restless_lines
+    if not found.striped:
+        outcome, reason = BandOutcome.CLEAN, "no stripes found"
+    elif found.amplitude < limits.min_amplitude_counts and not has_faults:
+        outcome, reason = BandOutcome.CLEAN, f"stripes of {found.amplitude:.2f} counts are too weak to correct"
+    else:
+        outcome, reason = BandOutcome.STRIPED, " and ".join(_kinds(found))
+    record = _record(band, flags, outcome, reason, *_noise_findings(noise, analysis)).changed(detection=found)
+    unit = "amplitude_kelvin" if band.channel.infrared else "amplitude_reflectance"
+    record = record.changed(**{unit: found.amplitude * band.value_per_count()})
+    return Diagnosis(record, flags, analysis, noise, clipped)
+
+
+def _unusable(band: Band, reason: str) -> Diagnosis:
+    return Diagnosis(_record(band, band.flags, BandOutcome.UNUSABLE, reason), band.flags)
+
+
+def _obstacle(band: Band, field: Field) -> str | None:
+    levels, rows = np.count_nonzero(band.population), np.count_nonzero(field.valid.any(axis=1))
+    if levels < 2:
+        return "the band is constant" if levels else "the band has no valid pixels"
+    if rows < _FEWEST_ROWS or field.valid.shape[1] < _FEWEST_COLUMNS:
+        return f"{rows} rows of {field.valid.shape[1]} pixels are too few to judge"
+    return None
+
+
+def _record(band: Band, flags: Flags | None, outcome: BandOutcome, reason: str, *findings: str) -> BandRecord:
+    flagged = None
+    if flags is not None:
+        kinds = {kind.meaning: int(np.count_nonzero(flags & np.uint8(kind))) for kind in Flag}
+        rows, share = int(np.count_nonzero(flags.any(axis=1))), band.share_of(flags)
+        flagged = Flagged(**kinds, rows=rows, share=share, sha256=hashlib.sha256(flags.data).hexdigest())
+        findings = (*findings, *(f"{count} {kind} pixels flagged" for kind, count in kinds.items() if count))
+    return BandRecord(
+        band=band.channel.name, wavelength_um=band.channel.wavelength_um, outcome=outcome,
+        reason="; ".join([reason, *findings]), findings=findings, flagged=flagged,
+    )  # fmt: skip
+
+
+def _kinds(found: Detection) -> list[str]:
+    kinds = {
+        "pattern": found.periodic,
+        "drift": found.drifting,
+        "bad lines": found.bad_lines,
+        "bad parts of lines": found.bad_stretches,
+        "restless lines": found.restless_lines,
+    }
+    return [kind for kind, present in kinds.items() if present]
+
+
+def _noise_findings(noise: Noise, analysis: Analysis) -> Iterator[str]:
+    unit, geometry = analysis.field.unit, analysis.geometry
+    if noise.noisy_row is not None:
+        # A file does not say which detector is which, so they are counted from the image's first row.
+        number = round(noise.noisy_row / geometry.line_spacing) % geometry.detectors + 1
+        rms = unit * (noise.detector_variance * geometry.detectors) ** 0.5
+        yield f"noisy detector {number} of {geometry.detectors}: {rms:.1f} counts rms, as on row {noise.noisy_row}"
+    if noise.interference_columns is not None:
+        rms = unit * noise.interference_variance**0.5
+        yield f"interference of {rms:.1f} counts rms, every {noise.interference_columns:.0f} columns"
+    if noise.sweep_variance:
+        yield f"whole sweeps drift by {unit * noise.sweep_variance**0.5:.1f} counts rms"
