@@ -6,17 +6,23 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    JsonValue,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from destripe_core.agri.instrument import PLATFORMS, Channel, band_name, channels_of, platform_name
-from destripe_core.messages import unknown
+from destripe_core.messages import describe_problems, unknown
 from destripe_core.methods import DEFAULT_METHOD, METHODS, parse_parameters
 from destripe_core.models import Model
 from destripe_core.quality.gate import Gate
 
 NO_METHOD = "none"
-# At 3.75 µm, fires, sun glint and hot land lie far outside the levels of the quiet pixels that a gain is fitted on.
-_FIRE_BAND_PARAMS: dict[str, dict[str, JsonValue]] = {"scanline": {"gain_reach": 1.5}}
 
 
 def _method_name(text: str) -> str:
@@ -55,6 +61,7 @@ class Choice(Model):
     fallback: Annotated[tuple[MethodName, ...] | None, BeforeValidator(_as_list)] = Field(
         None, description="Methods to try in turn, with their defaults, if the gate refuses the result."
     )
+    gate: dict[str, JsonValue] = Field({}, description="Limits of [gate] that are to differ for these bands.")
 
 
 BandChoices = Annotated[dict[str, Choice], _keys_as(band_name)]
@@ -77,8 +84,10 @@ class Trial:
 
 
 class Recipe(Model):
-    defaults: Choice = Field(
-        Choice(method=DEFAULT_METHOD, fallback=()), description="For every infrared band. Solar bands must be named."
+    defaults: Choice = Field(Choice(method=DEFAULT_METHOD, fallback=()), description="For every infrared band.")
+    solar: Choice = Field(
+        Choice(method=NO_METHOD),
+        description="For every solar band. While it is off, one may still be named in [bands].",
     )
     bands: BandChoices = Field({}, description="Choices for single bands, such as [bands.C09].")
     platforms: Annotated[dict[str, PlatformChoices], _keys_as(platform_name)] = Field(
@@ -89,36 +98,49 @@ class Recipe(Model):
 
     def trials(self, platform: str, channel: Channel) -> tuple[Trial, ...]:
         """The methods to try on a band, in order; none if the band is not selected."""
-        return tuple(
-            Trial(
-                method,
-                parse_parameters(method, (_FIRE_BAND_PARAMS.get(method, {}) if channel.sees_fires else {}) | params),
-            )
-            for method, params in self._choices(platform, channel)
-        )
+        return tuple(Trial(name, parse_parameters(name, params)) for name, params in self._choices(platform, channel))
+
+    def gate_for(self, platform: str, channel: Channel) -> Gate:
+        own = {key: limit for choice in self._applying(platform, channel) for key, limit in choice.gate.items()}
+        if not own:
+            return self.gate
+        try:
+            return Gate.model_validate(self.gate.model_dump() | own)
+        except ValidationError as error:
+            raise ValueError(f"gate: {describe_problems(error, Gate)}") from None
 
     def resolved(self, platform: str, channels: Iterable[Channel]) -> dict[str, JsonValue]:
         """The settings as they apply to these bands, the same however they were spelt."""
-        bands: dict[str, JsonValue] = {
-            channel.name: [
+        bands: dict[str, JsonValue] = {}
+        gates: dict[str, JsonValue] = {}
+        for channel in channels:
+            bands[channel.name] = [
                 {"method": trial.method, "params": trial.parameters.model_dump(mode="json")}
                 for trial in self.trials(platform, channel)
             ]
-            for channel in channels
-        }
-        return {"bands": bands, **self.model_dump(mode="json", include={"detection", "gate"})}
+            gate = self.gate_for(platform, channel)
+            if own := {key: limit for key, limit in gate if limit != getattr(self.gate, key)}:
+                gates[channel.name] = own
+        return {"bands": bands, **self.model_dump(mode="json", include={"detection", "gate"}), "band_gates": gates}
 
     def selects(self, platform: str, channel: Channel) -> bool:
         return bool(self._choices(platform, channel))
 
-    def _choices(self, platform: str, channel: Channel) -> list[tuple[str, dict[str, JsonValue]]]:
+    def _applying(self, platform: str, channel: Channel) -> list[Choice]:
+        """The choices that bear on a band, from the widest to the narrowest."""
         tables = (self.bands, self.platforms.get(platform, PlatformChoices()).bands)
         named = [table[channel.name] for table in tables if channel.name in table]
-        if not named and not channel.infrared:
-            return []
+        if channel.infrared:
+            return [self.defaults, *named]
+        if named and self.solar.method == NO_METHOD:
+            # Naming a solar band selects it, with the infrared bands' method unless it has its own.
+            return [self.defaults.changed(gate={}), Choice(gate=self.solar.gate), *named]
+        return [self.solar, *named]
+
+    def _choices(self, platform: str, channel: Channel) -> list[tuple[str, dict[str, JsonValue]]]:
         method, fallback = DEFAULT_METHOD, tuple[str, ...]()
         params: dict[str, JsonValue] = {}
-        for choice in (self.defaults, *named):
+        for choice in self._applying(platform, channel):
             params = params | choice.params if choice.method in (None, method) else choice.params
             method = choice.method or method
             fallback = fallback if choice.fallback is None else choice.fallback
@@ -131,6 +153,11 @@ class Recipe(Model):
     def _complete(cls, given: Choice) -> Choice:
         return given.changed(method=given.method or DEFAULT_METHOD, fallback=given.fallback or ())
 
+    @field_validator("solar")
+    @classmethod
+    def _off_unless_named(cls, given: Choice) -> Choice:
+        return given.changed(method=given.method or NO_METHOD)
+
     @model_validator(mode="after")
     def _check_every_band(self) -> Self:
         for platform, choices in self.platforms.items():
@@ -138,12 +165,16 @@ class Recipe(Model):
                 raise ValueError(f"{platform} has no band {min(strangers)}")
         for platform in PLATFORMS:
             for channel in channels_of(platform).values():
-                for method, params in self._choices(platform, channel):
-                    if method == NO_METHOD:
-                        raise ValueError('"none" is no fallback; set gate.on_failure = "passthrough" instead')
-                    try:
-                        if params:
-                            parse_parameters(method, params)
-                    except ValueError as error:
-                        raise ValueError(f"{channel.name}: {error}") from None
+                try:
+                    self._check_band(platform, channel)
+                except ValueError as error:
+                    raise ValueError(f"{channel.name}: {error}") from None
         return self
+
+    def _check_band(self, platform: str, channel: Channel) -> None:
+        self.gate_for(platform, channel)
+        for method, params in self._choices(platform, channel):
+            if method == NO_METHOD:
+                raise ValueError('"none" is no fallback; set gate.on_failure = "passthrough" instead')
+            if params:
+                parse_parameters(method, params)

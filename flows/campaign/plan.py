@@ -11,7 +11,7 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Any, Literal
 
 from destripe_core.agri.instrument import platform_name
 from destripe_core.models import Model
@@ -26,6 +26,7 @@ from flows.times import parse_period
 
 MISSING = "missing"
 PLAN, REPORT = ".plan.json", ".report.json"
+_LATER_LIMITS = ("max_disagreement", "max_worst_stripe", "max_flagged_share")
 
 
 class Selection(Model):
@@ -141,14 +142,27 @@ def _other_collections(ledger: Ledger) -> History:
     return history
 
 
+def _recipe_of(settings: Settings) -> dict[str, Any]:
+    """The settings that name a campaign. Those that plans of earlier releases lack count only when they are changed,
+    so that such a plan is still found and resumed.
+    """
+    recipe, usual = (given.model_dump(mode="json", include=set(Recipe.model_fields)) for given in (settings, Recipe()))
+    if recipe["solar"] == usual["solar"]:
+        del recipe["solar"]
+    for limit in _LATER_LIMITS:
+        if recipe["gate"][limit] == usual["gate"][limit]:
+            del recipe["gate"][limit]
+    tables = [recipe["bands"], *(platform["bands"] for platform in recipe["platforms"].values())]
+    for choice in [recipe["defaults"], *(choice for table in tables for choice in table.values())]:
+        if not choice["gate"]:
+            del choice["gate"]
+    return recipe
+
+
 def _find_unfinished(
     ledger: Ledger, source: str, selection: Selection, settings: Settings
 ) -> tuple[str, dict[str, int] | None]:
-    request = [
-        source,
-        selection.model_dump(mode="json"),
-        settings.model_dump(mode="json", include=set(Recipe.model_fields)),
-    ]
+    request = [source, selection.model_dump(mode="json"), _recipe_of(settings)]
     digest = hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
     folder = f"{CAMPAIGNS}/{ledger.collection}/{digest[:12]}"
     keys = {entry.key for entry in ledger.store.list(folder)}

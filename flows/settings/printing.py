@@ -9,6 +9,8 @@ from pathlib import Path
 
 from pydantic import BaseModel, SecretStr
 
+from destripe_core.recipe import Choice
+
 
 def as_toml(settings: BaseModel) -> str:
     """Text that reads back as the same settings. What is unset or secret is commented out."""
@@ -20,7 +22,8 @@ def _table(model: BaseModel, prefix: str, *, commented: bool) -> Iterator[str]:
         (name, field.description if commented else None, getattr(model, name))
         for name, field in type(model).model_fields.items()
     ]
-    tables = [entry for entry in fields if isinstance(entry[2], BaseModel | dict) and entry[0] != "params"]
+    inline = ("params", "gate") if isinstance(model, Choice) else ()
+    tables = [entry for entry in fields if isinstance(entry[2], BaseModel | dict) and entry[0] not in inline]
     for name, description, value in (entry for entry in fields if entry not in tables):
         yield from _comment(description)
         if isinstance(value, SecretStr):
