@@ -20,7 +20,7 @@ import structlog
 
 from destripe_core.agri.names import GranuleName
 from flows.layout import LEDGER, NewerFormat, Place
-from flows.outcome import Outcome, Status
+from flows.outcome import LEDGER_VERSION, Outcome, Status
 from flows.storage import Entry, Store
 
 _LINE = re.compile(
@@ -92,7 +92,7 @@ class Ledger:
     def _read(self, line: Line) -> Outcome | None:
         try:
             stored = json.loads(self.store.read(line.key)[0] or b"")
-            if stored["format_version"] > 1:
+            if stored["format_version"] > LEDGER_VERSION:
                 raise NewerFormat(self.store.location(line.key), stored["format_version"])
             return Outcome.model_validate(stored)
         except (ValueError, KeyError, TypeError):

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 from enum import StrEnum
-from typing import Literal
+from typing import Final, Literal
 
 from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 from destripe_core.records import BandRecord
+
+# Version 2 only added keys to the bands, so a line of version 1 reads as one in which they are unset.
+LEDGER_VERSION: Final = 2
 
 
 class Status(StrEnum):
@@ -43,7 +46,7 @@ class Outcome(Model):
         arrived: When the input reached its store, by that store's clock.
     """
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = LEDGER_VERSION
     input: str
     status: Status
     reason: str

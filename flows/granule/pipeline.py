@@ -132,6 +132,8 @@ class Job:
             parts += [
                 f"{kind} {names[kind]}" for kind in (BandOutcome.PASSTHROUGH, BandOutcome.UNUSABLE) if names[kind]
             ]
+            if flagged := " ".join(band.band for band in bands if band.flagged):
+                parts.append(f"flagged pixels in {flagged}")
         self.note(
             status=Status.PUBLISHED if standing.fresh else Status.SKIPPED, reason="; ".join(filter(None, parts)),
             product=self.store.location(standing.key), bands=bands, **self._beside(standing.key),
@@ -168,7 +170,7 @@ class Job:
         self, copy: Copy, header: Header, channel: Channel, geometry: ScanGeometry, guide: Channel | None
     ) -> BandRecord:
         band = self.sandbox.call(steps.correct, copy, header.name.platform, channel, geometry, self.settings, guide)
-        say = log.info if band.is_sound else log.warning
+        say = log.info if band.is_sound and not band.findings else log.warning
         say(
             f"band {band.outcome}",
             band=band.band,

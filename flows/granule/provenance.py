@@ -15,7 +15,7 @@ from destripe_core.records import BandOutcome, ProductRecord
 from flows.granule.steps import Candidate
 from flows.layout import QUICKLOOK, NewerFormat
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _EXTENSIONS = [
     "https://stac-extensions.github.io/processing/v1.2.0/schema.json",
     "https://stac-extensions.github.io/file/v2.1.0/schema.json",
@@ -90,6 +90,7 @@ def stac_item(candidate: Candidate, file_name: str, origin: Origin, previous: Pr
         "destripe:flow_run": origin.flow_run,
         "destripe:revision": previous.revision + revised if previous else 1,
         "destripe:uncorrected_bands": [band.band for band in record.bands if band.outcome is BandOutcome.PASSTHROUGH],
+        "destripe:flagged_bands": [band.band for band in record.bands if band.flagged],
         "destripe:record": record.model_dump(mode="json"),
     }
     item = pystac.Item(

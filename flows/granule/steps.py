@@ -80,40 +80,44 @@ def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeo
 
     def measured(channel: Channel) -> Ripple:
         ripple = measure_ripple(kept_band(copy, channel).field())
-        np.save(_array(copy, channel, "ripple"), [ripple.mean, ripple.weight, ripple.level])
+        np.save(_array(copy, channel, "ripple"), [ripple.mean, ripple.weight, ripple.level, ripple.quietness])
         return ripple
 
     return fit_geometry(parallel_map(measured, channels, most=LANES), header.shape, header.geometry)
 
 
 def diagnose(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
-    from destripe_core import correction
+    from destripe_core import diagnosis
 
-    return correction.diagnose(kept_band(copy, channel), geometry, recipe).record
+    return diagnosis.diagnose(kept_band(copy, channel), geometry, recipe.detection).record
 
 
 def correct(
     copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe, guide: Channel | None
 ) -> BandRecord:
     """`guide` is a band that has been found clean, or has been corrected."""
+    from destripe_core import diagnosis
     from destripe_core.analysis.ripple import Ripple
     from destripe_core.correction import correct_band
 
-    lead = guide_field(copy, guide) if guide else None
-    ripple = Ripple(*_load(copy, channel, "ripple"), stride=1)  # type: ignore[misc]
-    record, counts = correct_band(
-        kept_band(copy, channel), geometry, recipe.trials(platform, channel), recipe, lead, ripple
-    )
-    if counts is not None:
-        np.save(_array(copy, channel, "corrected"), counts)
+    band, lead = kept_band(copy, channel), guide_field(copy, guide) if guide else None
+    found = diagnosis.diagnose(band, geometry, recipe.detection, lead, Ripple(*_load(copy, channel, "ripple")))
+    record, counts = correct_band(band, found, recipe.trials(platform, channel), recipe.gate_for(platform, channel))
+    for part, values in (("corrected", counts), ("flags", found.flags)):
+        if values is not None:
+            np.save(_array(copy, channel, part), values)
     return record
 
 
 def write(
     copy: Copy, header: Header, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe
 ) -> Candidate:
+    from destripe_core.agri.granule import open_granule
     from destripe_core.agri.product import Change, write_product
+    from destripe_core.agri.quality_flags import nsmc_quality
 
+    with open_granule(copy.path, copy.file_name) as granule:
+        quality = nsmc_quality(granule)
     channels = selected_channels(header, recipe)
     possible = [
         c for c in channels_at(header.name.platform, header.name.resolution) if recipe.selects(header.name.platform, c)
@@ -127,6 +131,7 @@ def write(
         geometry=geometry,
         bands=bands,
         missing_bands=tuple(channel.name for channel in possible if channel not in header.channels),
+        nsmc_quality=quality,
     )
     changes = (
         Change(channel, _load(copy, channel, "counts"), _load(copy, channel, "corrected"))
@@ -138,7 +143,8 @@ def write(
     if (free := shutil.disk_usage(copy.path).free) < needed:
         raise OSError(f"no space left in {copy.path.parent.parent}: {free} bytes are free and {needed} needed")
     target = copy.path.with_name("product")
-    write_product(copy.path, target, changes, record)
+    by_name = {channel.name: channel for channel in channels}
+    write_product(copy.path, target, changes, lambda band: _load(copy, by_name[band], "flags"), record)
     return examine(target, record.granule)
 
 
