@@ -21,6 +21,7 @@ from destripe_core.figures.comparison import draw_comparison
 from destripe_core.figures.framing import quietest_window
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import METHODS, parse_parameters
+from destripe_core.quality.gate import Gate
 from destripe_core.records import Metrics
 from flows.granule import steps
 from flows.granule.fetch import Copy, fetch
@@ -36,7 +37,7 @@ _WINDOW = 400
 _SHOWN = {
     "noise_reduction": ("NR", ".1f"), "relative_deviation_percent": ("MRD %", ".3f"), "image_distortion": ("ID", ".4f"),
     "improvement_factor_db": ("IF dB", ".1f"), "icv_after": ("ICV", ".0f"), "enl_after": ("ENL", ".3g"),
-    "bias_kelvin": ("Bias K", "+.4f"), "stripes_left": ("Left", ".0%"), "scene_leak": ("Leak", ".2f"),
+    "bias_kelvin": ("Bias K", "+.4f"), "error_left": ("Error left", ".3g"), "scene_leak": ("Leak", ".2f"),
     "unevenness": ("Uneven", ".2f"), "doubt": ("Doubt", ".2f"),
 }  # fmt: skip
 
@@ -55,11 +56,12 @@ def run_comparison(
                 known = _read_plain(fetch(truth, folder), band)
             if copy.file_name.lower().endswith(_PLAIN):
                 subject, choice = Subject.of(_read_plain(copy, band), ScanGeometry(), known), settings.defaults
+                gate = settings.gate
                 configured = (
                     {choice.method: parse_parameters(choice.method, choice.params)} if choice.method in chosen else {}
                 )
             else:
-                subject, configured = _granule_subject(copy, sandbox, band, known, settings)
+                subject, configured, gate = _granule_subject(copy, sandbox, band, known, settings)
     except (ValueError, TypeError) as error:
         raise SettingsError(str(error)) from None
     chosen |= {name: parameters for name, parameters in configured.items() if name in chosen}
@@ -72,7 +74,7 @@ def run_comparison(
         return np.where(part.valid[window], subject.band.calibrate(values) if subject.band else values, np.nan)
 
     contenders, pictures = [], {}
-    for contender, after in compare(subject, chosen, settings.gate):
+    for contender, after in compare(subject, chosen, gate):
         contenders.append(contender)
         pictures[contender.method] = shown(after)
         on_method(contender.method)
@@ -86,7 +88,7 @@ def run_comparison(
 
 def _granule_subject(
     copy: Copy, sandbox: Sandbox, band: str | None, truth: NDArray[Any] | None, settings: Settings
-) -> tuple[Subject, dict[str, Any]]:
+) -> tuple[Subject, dict[str, Any], Gate]:
     header = reading(lambda: sandbox.call(steps.identify, copy))
     channels = {channel.name: channel for channel in header.channels}
     if band is None or (channel := channels.get(band_name(band))) is None:
@@ -99,7 +101,11 @@ def _granule_subject(
         record = sandbox.call(steps.correct, copy, platform, lead, geometry, settings, None)
         guide = steps.guide_field(copy, lead) if record.is_sound else None
     configured = {trial.method: trial.parameters for trial in settings.trials(header.name.platform, channel)[:1]}
-    return Subject.of(steps.kept_band(copy, channel), geometry, truth, guide), configured
+    return (
+        Subject.of(steps.kept_band(copy, channel), geometry, truth, guide),
+        configured,
+        settings.gate_for(platform, channel),
+    )
 
 
 def _read_plain(copy: Copy, band: str | None) -> NDArray[Any]:
@@ -143,19 +149,21 @@ def _tables(subject: Subject, contenders: Sequence[Contender]) -> list[Table]:
         ]
         for c in contenders
     ]  # fmt: skip
-    kept = [index for index in range(len(header)) if any(row[index] != "-" for row in rows)]
     refused = [(c.method, "; ".join(c.refusals)) for c in contenders if c.refusals]
-    table = Table(title, [header[index] for index in kept], [[row[index] for index in kept] for row in rows])
-    return [table, Table("Refused by the gate", ("Method", "Why"), refused)]
+    return [
+        Table(title, header, rows).without_empty_columns(),
+        Table("Refused by the gate", ("Method", "Why"), refused),
+    ]
 
 
 def _csv(contenders: Sequence[Contender]) -> bytes:
     """It holds method names and numbers only, and no text from the input."""
     writer = csv.writer(text := io.StringIO())
-    writer.writerow(["method", "seconds", "iterations", "converged", *Metrics.model_fields, "psnr_db", "refusals"])
+    # Scripts may count columns, so those up to the refusals keep their places.
+    names, first = list(Metrics.model_fields), list(Metrics.model_fields).index("doubt") + 1
+    header = ["method", "seconds", "iterations", "converged", *names[:first], "psnr_db", "refusals", *names[first:]]
+    writer.writerow(header)
     for c in contenders:
-        figures = c.metrics.model_dump().values()
-        writer.writerow(
-            [c.method, c.seconds, c.iterations, c.converged, *figures, c.psnr_db, "; ".join(c.refusals or ())]
-        )
+        cells = vars(c) | c.metrics.model_dump() | {"refusals": "; ".join(c.refusals or ())}
+        writer.writerow(cells[name] for name in header)
     return text.getvalue().encode()

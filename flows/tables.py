@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from destripe_core.records import BandRecord, Metrics
@@ -17,6 +17,10 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
+    def without_empty_columns(self) -> Table:
+        kept = [index for index in range(len(self.header)) if any(row[index] != "-" for row in self.rows)]
+        return Table(self.title, [self.header[at] for at in kept], [[row[at] for at in kept] for row in self.rows])
+
     def as_markdown(self) -> str:
         lines = [f"| {' | '.join(map(markdown, row))} |" for row in (self.header, *self.rows)]
         lines.insert(1, "|" + " --- |" * len(self.header))
@@ -27,24 +31,52 @@ def figure(value: float | None, form: str = ".2f") -> str:
     return "-" if value is None else format(value, form)
 
 
-def band_table(bands: Iterable[BandRecord], title: str = "") -> Table:
+def band_tables(bands: Sequence[BandRecord]) -> list[Table]:
+    """What became of each band, what could not be corrected, and the limits that were not met."""
     rows = []
     for band in bands:
         metrics = band.metrics or Metrics()
         rows.append([
-            band.band, band.outcome, band.method or "-", figure(band.amplitude_kelvin, ".3f"),
-            figure(metrics.noise_reduction, ".1f"), figure(metrics.stripes_left, ".0%"), figure(metrics.scene_leak),
-            figure(metrics.bias_kelvin, "+.4f"),
+            band.band, band.outcome, band.method or "-",
+            _physical(band.amplitude_kelvin, band.amplitude_reflectance),
+            _physical(band.error_left_kelvin, band.error_left_reflectance), figure(band.error_left_counts),
+            _flagged(band), figure(metrics.noise_reduction, ".1f"), figure(metrics.scene_leak),
+            _physical(metrics.bias_kelvin, metrics.bias_reflectance, sign="+"),
         ])  # fmt: skip
-    return Table(title, ("Band", "Outcome", "Method", "Stripes, K", "NR", "Left", "Leak", "Bias, K"), rows)
+    header = ("Band", "Outcome", "Method", "Stripes", "Error left", "in counts", "Flagged", "NR", "Leak", "Bias")
+    findings = [(band.band, finding) for band in bands for finding in band.findings]
+    return [
+        Table("", header, rows).without_empty_columns(),
+        Table("Not correctable", ("Band", "Finding"), findings),
+        Table("Refused by the gate", ("Band", "Method", "Limit not met"), list(_refusals(bands))),
+    ]
 
 
 def diagnosis_table(bands: Iterable[BandRecord], title: str) -> Table:
     rows = []
     for band in bands:
-        row = [band.band, f"{band.wavelength_um:g}", band.reason]
+        row = [band.band, f"{band.wavelength_um:g}", band.reason, _flagged(band)]
         if found := band.detection:
-            row += [figure(found.period, ".3f"), figure(band.amplitude_kelvin, ".3f"), figure(found.amplitude)]
-            row += [figure(found.peak_ratio, ".0f"), figure(found.drift_significance, ".1f")]
-        rows.append(row + ["-"] * (8 - len(row)))
-    return Table(title, ("Band", "µm", "Finding", "Period", "Rms, K", "Counts", "Peak", "Drift z"), rows)
+            row += [figure(found.period, ".3f"), _physical(band.amplitude_kelvin, band.amplitude_reflectance)]
+            row += [figure(found.amplitude), figure(found.peak_ratio, ".0f"), figure(found.drift_significance, ".1f")]
+        rows.append(row + ["-"] * (9 - len(row)))
+    header = ("Band", "µm", "Finding", "Flagged", "Period", "Rms", "Counts", "Peak", "Drift z")
+    return Table(title, header, rows).without_empty_columns()
+
+
+def _physical(kelvin: float | None, reflectance: float | None, sign: str = "") -> str:
+    if kelvin is not None:
+        return f"{kelvin:{sign}.3f} K"
+    return "-" if reflectance is None else f"{reflectance:{sign}.5f} refl"
+
+
+def _flagged(band: BandRecord) -> str:
+    if band.flagged is None:
+        return "-"
+    return f"{band.flagged.share:.2%}" if band.flagged.share >= 1e-4 else "<0.01%"
+
+
+def _refusals(bands: Iterable[BandRecord]) -> Iterator[tuple[str, str, str]]:
+    for band in bands:
+        yield from ((band.band, "-", line) for line in band.refusals)
+        yield from ((band.band, tried.method, line) for tried in band.attempts for line in tried.refusals)

@@ -6,17 +6,17 @@ import numpy as np
 
 from destripe_core.agri.band import Band
 from destripe_core.agri.granule import Granule
-from destripe_core.agri.product import read_change
+from destripe_core.agri.product import read_change, read_flags
 from destripe_core.analysis.lines import block_scan_rows
 from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.analysis.spectrum import measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.figures.framing import quietest_window, value_range
-from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, ORANGE, REVERSED_GREYS, Sheet
+from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, MAGENTA, ORANGE, REVERSED_GREYS, Sheet
 from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 
 _DETAIL_ROWS, _DETAIL_COLUMNS = 128, 176
-_OVERVIEW_PIXELS = 400
+_OVERVIEW_ROWS, _OVERVIEW_COLUMNS = 260, 352
 
 
 def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
@@ -32,20 +32,34 @@ def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
     def physical(counts: np.ndarray, where: tuple[slice, slice]) -> Doubles:
         return np.where(field.valid[where], band.calibrate(counts[where]), np.nan)
 
-    sheet = Sheet(1100, 640)
+    flags = read_flags(product, record, shown.band) if shown.flagged else None
+    marked = None if flags is None else flags[detail] > 0
+    sheet = Sheet(1100, 664)
+    _write_notes(sheet, shown, record)
     verdict = f"{shown.outcome} by {shown.method}" if shown.outcome is BandOutcome.CORRECTED else shown.outcome
     sheet.text(550, 22, f"{product.header.name.label}, {shown.band} ({shown.wavelength_um} µm): {verdict}", size=16)
     before, after = physical(change.original, detail), physical(change.corrected, detail)
     greys, (low, high) = REVERSED_GREYS if band.channel.infrared else GREYS, value_range(before)
     for left, title, image in ((11, "Before", before), (374, "After", after)):
-        sheet.image((left, 70, 352, 256), image, f"{title}, {low:.4g} to {high:.4g} {unit}", (low, high), greys)
+        sheet.image((left, 70, 352, 256), image, f"{title}, {low:.4g} to {high:.4g} {unit}", (low, high), greys, marked)
     reach = value_range(np.abs(before - after))[1]
-    sheet.image((737, 70, 352, 256), before - after, f"Removed, ±{reach:.2g} {unit}", (-reach, reach), DIVERGING)
+    sheet.image(
+        (737, 70, 352, 256), before - after, f"Removed, ±{reach:.2g} {unit}", (-reach, reach), DIVERGING, marked
+    )
 
-    step = -(-max(field.values.shape) // _OVERVIEW_PIXELS)
+    # No larger than its panel, so that a single flagged row cannot be dropped in the drawing.
+    step = int(np.ceil(np.divide(field.values.shape, (_OVERVIEW_ROWS, _OVERVIEW_COLUMNS)).max()))
+    if flags is not None:
+        rows, columns = (np.arange(0, side, step) for side in flags.shape)
+        marked = np.maximum.reduceat(np.maximum.reduceat(flags, rows), columns, axis=1) > 0
     whole = physical(change.corrected, np.s_[::step, ::step])
     left, top, scale = sheet.image(
-        (11, 368, 352, 260), whole, "The whole band, and the detail", value_range(whole), greys
+        (11, 368, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS),
+        whole,
+        "The whole band, and the detail",
+        value_range(whole),
+        greys,
+        marked,
     )
     x, y, height, width = (scale / step * n for n in (detail[1].start, detail[0].start, *before.shape))
     sheet.frame(left + x, top + y, width, height, ORANGE)
@@ -59,6 +73,18 @@ def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
     return sheet.png()
 
 
-def _interest(band: BandRecord) -> tuple[bool, bool, float]:
+def _write_notes(sheet: Sheet, shown: BandRecord, record: ProductRecord) -> None:
+    """The error left in the band that is shown, and the flags of every band."""
+    if shown.error_left_counts is not None:
+        kelvin, reflectance = shown.error_left_kelvin, shown.error_left_reflectance
+        physical = f"{kelvin:.3f} K" if kelvin is not None else f"{reflectance:.5f} in reflectance"
+        sheet.text(11, 648, f"Error left: {physical}, {shown.error_left_counts:.2f} counts", anchor="lm")
+    shares = [f"{band.band} {100 * band.flagged.share:.2g}%" for band in record.bands if band.flagged]
+    if shares:
+        listed = ", ".join(shares[:6]) + (f" and {len(shares) - 6} more" if len(shares) > 6 else "")
+        sheet.text(1089, 648, f"Flagged: {listed}", anchor="rm", colour=MAGENTA)
+
+
+def _interest(band: BandRecord) -> tuple[bool, float, bool, float]:
     refused = band.outcome in (BandOutcome.REFUSED, BandOutcome.PASSTHROUGH)
-    return refused, band.method is not None, band.detection.amplitude if band.detection else -1
+    return refused, band.flagged_share, band.method is not None, band.detection.amplitude if band.detection else -1

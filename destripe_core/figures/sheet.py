@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from destripe_core.arrays import Doubles
+from destripe_core.arrays import Doubles, Mask
 
 Box = tuple[int, int, int, int]  # Left, top, width, height.
 
-# The page has one palette: 128 greys, then 125 steps from blue through white to red, then the two line colours.
+# The page has one palette: 128 greys, then 125 steps from blue through white to red, then three plain colours.
 GREYS, REVERSED_GREYS, DIVERGING = (0, 127), (127, 0), (128, 252)
-BLACK, WHITE, ORANGE, BLUE = 0, 127, 253, 254
+BLACK, WHITE, ORANGE, BLUE, MAGENTA = 0, 127, 253, 254, 255
 _BLUE_TO_RED = ((5, 48, 97), (67, 147, 195), (247, 247, 247), (214, 96, 77), (103, 0, 31))
 
 
@@ -31,13 +31,15 @@ class Sheet:
         self._pen.text((x, y), text, colour, _font(size), anchor)
 
     def image(
-        self, box: Box, values: Doubles, title: str, limits: tuple[float, float], colours: tuple[int, int]
-    ) -> tuple[int, int, float]:
-        """As large as fits, with NaN in white. Returns where its corner is, and its scale."""
+        self, box: Box, values: Doubles, title: str, limits: tuple[float, float], colours: tuple[int, int],
+        marked: Mask | None = None,
+    ) -> tuple[int, int, float]:  # fmt: skip
+        """As large as fits, with NaN in white and `marked` pixels in magenta. Returns its corner and its scale."""
         scale = min(box[2] / values.shape[1], box[3] / values.shape[0])
         size = max(1, round(scale * values.shape[1])), max(1, round(scale * values.shape[0]))
         shades = np.interp(values, limits if limits[1] > limits[0] else (limits[0] - 1, limits[0] + 1), colours)
-        panel = Image.fromarray(np.where(np.isnan(values), WHITE, np.rint(shades)).astype(np.uint8))
+        shades = np.where(np.isnan(values), WHITE, np.rint(shades))
+        panel = Image.fromarray((shades if marked is None else np.where(marked, MAGENTA, shades)).astype(np.uint8))
         corner = box[0] + (box[2] - size[0]) // 2, box[1] + (box[3] - size[1]) // 2
         self._page.paste(panel.resize(size, Image.Resampling.NEAREST), corner)
         self.text(box[0] + box[2] / 2, box[1] - 12, title)
@@ -69,7 +71,8 @@ class Sheet:
             [np.interp(np.linspace(0, 4, 125), range(5), part) for part in np.transpose(_BLUE_TO_RED)], axis=1
         )
         page = self._page.copy()
-        page.putpalette(np.rint(np.vstack([greys, ramp, (255, 127, 14), (31, 119, 180)])).astype(np.uint8).tobytes())
+        plain = [(255, 127, 14), (31, 119, 180), (220, 0, 180)]
+        page.putpalette(np.rint(np.vstack([greys, ramp, *plain])).astype(np.uint8).tobytes())
         page.save(stream := io.BytesIO(), "PNG")
         return stream.getvalue()
 

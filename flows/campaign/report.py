@@ -17,9 +17,14 @@ from flows.outcome import Outcome, Status
 from flows.tables import Table
 
 _SHOWN = {
-    "amplitude_kelvin": ("Stripes, K", ".3f"), "noise_reduction": ("NR", ".0f"), "stripes_left": ("Left", ".0%"),
-    "scene_leak": ("Leak", ".2f"), "bias_kelvin": ("Bias, K", "+.4f"),
+    "amplitude_kelvin": ("Stripes, K", ".3f"), "amplitude_reflectance": ("Stripes, reflectance", ".5f"),
+    "error_left_counts": ("Error left, counts", ".2f"), "error_left_kelvin": ("Error left, K", ".3f"),
+    "error_left_reflectance": ("Error left, reflectance", ".5f"), "flagged_share": ("Flagged", ".2%"),
+    "noise_reduction": ("NR", ".0f"), "scene_leak": ("Leak", ".2f"), "bias_kelvin": ("Bias, K", "+.4f"),
 }  # fmt: skip
+_OF_THE_BAND = (
+    "amplitude_kelvin", "amplitude_reflectance", "error_left_counts", "error_left_kelvin", "error_left_reflectance"
+)  # fmt: skip
 
 
 class CampaignReport(Model):
@@ -48,7 +53,7 @@ class CampaignReport(Model):
             for band, found in self.metrics.items()
         ]
         header = ("Band", *(title for title, _ in _SHOWN.values()))
-        return [Table("Metrics: median (5% to 95%)", header, rows), held_table(self.held)]
+        return [Table("Metrics: median (5% to 95%)", header, rows).without_empty_columns(), held_table(self.held)]
 
 
 def conclude(plan: Plan, failures: Mapping[str, Outcome], seconds: float) -> CampaignReport:
@@ -62,7 +67,9 @@ def conclude(plan: Plan, failures: Mapping[str, Outcome], seconds: float) -> Cam
         if outcome.status.is_held:
             held.append(Held.of(outcome))
         for band in outcome.bands:
-            for name, value in chain([("amplitude_kelvin", band.amplitude_kelvin)], band.metrics or ()):
+            figures = dict(band.metrics or ()) | {name: getattr(band, name) for name in _OF_THE_BAND}
+            figures |= {"flagged_share": band.flagged_share, "worst_stripe_row": None}
+            for name, value in figures.items():
                 if value is not None:
                     values[f"{(outcome.granule or '')[:4]} {band.band}"][name].append(value)
     report = CampaignReport(

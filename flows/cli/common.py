@@ -94,7 +94,7 @@ def _show(table: Table) -> None:
 
 
 def show_outcome(outcome: Outcome, *, as_json: bool = False) -> None:
-    from flows.tables import band_table
+    from flows.tables import band_tables
 
     if as_json:
         print(json.dumps(outcome.model_dump(mode="json")), flush=True)
@@ -103,7 +103,7 @@ def show_outcome(outcome: Outcome, *, as_json: bool = False) -> None:
         (outcome.status, _COLOURS.get(outcome.status, "")), printable(f" {outcome.input}: {outcome.reason}")
     )
     Console().print(line, soft_wrap=True)
-    show(band_table(outcome.bands))
+    show(*band_tables(outcome.bands))
     for label in ("product", "candidate", "provenance", "quicklook"):
         if location := getattr(outcome, label):
             say(f"{label:<11}{location}")

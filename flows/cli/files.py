@@ -57,7 +57,8 @@ def inspect(
 ) -> None:
     """Show each band's stripe diagnosis. Writes nothing.
 
-    **Period** is in rows. **Rms** is the stripes' size at the band's median temperature. **Peak** is the tallest
+    **Period** is in rows. **Rms** is the stripes' size, in reflectance or at the band's median temperature.
+    **Flagged** is the share of pixels that cannot be corrected. **Peak** is the tallest
     harmonic over the noise floor, and counts from 12. **Drift z** is the line-to-line drift in standard errors.
     """
     with command(config) as settings:

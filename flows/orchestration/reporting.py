@@ -15,7 +15,7 @@ from prefect.states import Completed, Failed
 
 from flows.outcome import Outcome
 from flows.storage import open_file
-from flows.tables import Table, band_table
+from flows.tables import Table, band_tables
 from flows.text import describe, label_of, markdown, printable
 
 GRANULE_EVENT = "agri-destripe.granule"
@@ -86,7 +86,7 @@ def report_granule(outcome: Outcome) -> None:
     ]
     headline = f"{label_of(outcome.granule or outcome.input)} {outcome.status}: {outcome.reason}"
     publish_report(
-        "granule-report", headline, [band_table(outcome.bands)], picture, [Table("", ("File", "Location"), files)]
+        "granule-report", headline, band_tables(outcome.bands), picture, [Table("", ("File", "Location"), files)]
     )
 
 
