@@ -1,65 +1,58 @@
-"""The gate and the detector against known truth. Limits are chosen on the even cases and reported on the odd ones."""
+"""The gate, the stated error and the detector against known truth, on the cases of `cases.py`.
+
+Limits and factors were chosen on seeds below 2000. `SEEDS` are for the report alone: after a change that their
+results prompted, move on to new ones.
+"""
 
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass
 from multiprocessing import get_context
 
 import numpy as np
 
-from destripe_core import agri_geometry, detect, kernels
-from destripe_core.agri.band import Band
+from destripe_core import detect, kernels
 from destripe_core.analysis.geometry_fit import fit_geometry
 from destripe_core.analysis.ripple import measure_ripple
-from destripe_core.correction import attempt, diagnose
+from destripe_core.correction import attempt, correct_band
+from destripe_core.diagnosis import diagnose
 from destripe_core.methods import METHODS, parse_parameters
 from destripe_core.quality.gate import Gate
-from destripe_core.recipe import Recipe, Trial
-from destripe_core.simulation.granules import Simulation
-from destripe_core.simulation.stripes import StripeModel, stripe_layer
+from destripe_core.quality.metrics import Baseline
+from destripe_core.recipe import DetectionLimits, Trial
+from tests.benchmarks.cases import KINDS, SOURCES, make_case
 from tests.benchmarks.common import main, table
-from tests.benchmarks.scenes import USUAL, abi_scene, clean_band
-from tests.support import gain_db
 
-SCENES = 400
-HARM_DB = -0.5
-
-
-def scene(rng):
-    """A strip of the real disk, of the ABI scene or of a simulated disk: (band, first row, first column)."""
-    rows, columns = int(rng.choice([192, 320, 512])), int(rng.choice([768, 1280]))
-    kind, top = rng.choice(["real"] * 4 + ["abi", "simulated"]), int(rng.integers(2748 - rows))
-    left = int(np.clip(1374 - columns // 2 + rng.integers(-700, 700), 0, 2748 - columns))
-    if kind == "simulated":
-        window = {"rows": range(top, top + rows), "columns": range(left, left + columns)}
-        return (
-            next(Simulation(**window, bands=(int(rng.integers(8, 16)),), strength=0, seed=top).render())[0],
-            top,
-            left,
-        )
-    if kind == "abi":
-        counts = np.nan_to_num(abi_scene()[top % 988 :, left % 1220 :][:rows, :columns], nan=65535)
-        return replace(clean_band(11), counts=np.rint(counts).astype("u2")), top, left
-    band = clean_band(int(rng.choice(list(USUAL))))
-    return replace(band, counts=band.counts[top : top + rows, left : left + columns].copy()), top, left
+SEEDS = range(100_000, 102_000)
+# On so many of them, other methods and wild parameters are tried too.
+CONTESTED = 600
+HARM_DB, GOOD_DB = -0.5, 3.0
 
 
-def with_stripes(rng, amplitude):
-    """(truth, striped band, nominal geometry), with a random mix of pattern and drift."""
-    band, top, left = scene(rng)
-    nominal, truth = agri_geometry(first_row=top, first_column=left), np.where(band.counts < 65534, band.counts, np.nan)
-    true = replace(nominal, period=rng.uniform(3.93, 3.98), tilt=rng.uniform(-8e-4, 8e-4))
-    angle = rng.uniform(0, np.pi / 2)
-    model = StripeModel(
-        pattern=0.95 * amplitude * np.cos(angle), gain=0.3 * amplitude * np.cos(angle), drift=amplitude * np.sin(angle),
-        slope=rng.uniform(1, 1.8), wander=0.15, resampling=rng.choice(["cubic", "cubic", "linear", "nearest"]),
-    )  # fmt: skip
-    layer = stripe_layer(truth.astype("f4"), true, model, *rng.integers(2**31, size=2))
-    counts = np.where(np.isnan(truth), band.counts, np.clip(np.rint(truth + layer), 0, 4095)).astype("u2")
-    return truth, Band(band.channel, counts, band.table), nominal
+@dataclass(frozen=True)
+class Result:
+    """Errors are rms counts over the unflagged pixels. A band that was found clean is not `corrected`."""
+
+    seed: int
+    source: str
+    kind: str
+    default: bool
+    corrected: bool
+    before: float
+    after: float
+    stated: float | None
+    refusals: tuple[str, ...]
+
+    @property
+    def gain_db(self):
+        return 20 * np.log10(max(self.before, 1e-6) / max(self.after, 1e-6))
+
+    @property
+    def is_honest(self):
+        return self.stated is not None and self.after / 1.5 <= self.stated <= self.after * 1.5
 
 
 def contenders(rng):
-    """The default method, another with its defaults, and four with parameters that may be far off."""
+    """Another method with its defaults, and four with parameters that may be far off."""
 
     def around(low, high):
         return float(np.exp(rng.uniform(np.log(low), np.log(high))))
@@ -86,64 +79,86 @@ def contenders(rng):
     }
     others = [name for name in METHODS if name != "scanline"]
     return [
-        ("scanline", {}),
         (rng.choice(others), {}),
         *((name, wild[name]) for name in rng.choice(list(wild), 4, replace=False)),
     ]
 
 
-def judge(seed):
-    """For each contender: (seed, whether it is the default method, gain in dB, metrics, name)."""
-    kernels._threads, rng = 1, np.random.default_rng(seed)
-    truth, band, nominal = with_stripes(rng, float(np.exp(rng.uniform(np.log(0.8), np.log(30)))))
-    analysis = diagnose(band, fit_geometry([measure_ripple(band.field())], truth.shape, nominal), Recipe()).analysis
-    results = []
-    for index, (method, params) in enumerate(contenders(rng) if analysis else ()):
-        report, counts = attempt(band, analysis, Trial(method, parse_parameters(method, params)), Recipe())
-        results.append((seed, index == 0, gain_db(truth, band.counts, counts), report.metrics, str(method)))
+def judge(seed, contested=False):
+    """The default method's result on one case, then those of its contenders."""
+    kernels._threads, case = 1, make_case(seed)
+    band, geometry = case.band, fit_geometry([measure_ripple(case.band.field())], case.truth.shape, case.nominal)
+    found = diagnose(band, geometry, DetectionLimits())
+    if found.analysis is None:
+        return []
+    truth = case.truth if found.flags is None else np.where(found.flags, np.nan, case.truth)
+
+    def result(default, counts, stated, refusals):
+        written = band.counts if counts is None else counts
+        before, after = (float(np.sqrt(np.nanmean((image - truth) ** 2))) for image in (band.counts, written))
+        return Result(seed, case.source, case.kind, default, counts is not None, before, after, stated, refusals)
+
+    record, counts = correct_band(band, found, [Trial("scanline", parse_parameters("scanline", {}))], Gate())
+    refusals = record.attempts[0].refusals if record.attempts else record.refusals
+    results = [result(True, counts, record.error_left_counts, refusals)]
+    if contested and record.attempts:
+        baseline = Baseline.of(found.analysis, found.noise)
+        for method, params in contenders(np.random.default_rng([seed, 1])):
+            trial = Trial(str(method), parse_parameters(method, params))
+            report, counts = attempt(band, baseline, trial, Gate(), record.flagged_share)
+            results.append(result(False, counts, report.metrics.error_left, report.refusals))
     return results
 
 
-def on_both_cores(function, items):
+def on_both_cores(function, *items):
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        return list(pool.map(function, items, chunksize=8))
+        return list(pool.map(function, *items, chunksize=8))
+
+
+def share(hits):
+    return f"{sum(hits)} of {len(hits)}, {np.mean(hits):.1%}" if hits else "-"
+
+
+def report(results):
+    default, others = ([result for result in results if result.default is which] for which in (True, False))
+    rows = {
+        "Harmful, yet passed": [not r.refusals for r in results if r.gain_db <= HARM_DB],
+        "Default method, good, yet held": [bool(r.refusals) for r in default if r.gain_db >= GOOD_DB],
+        "Default method, held at all": [bool(r.refusals) for r in default],
+        "Default method, harmful": [r.gain_db <= HARM_DB for r in default],
+        "Other methods, good, yet held": [bool(r.refusals) for r in others if r.gain_db >= GOOD_DB],
+        "Error within 1.5: default method, every case": [r.is_honest for r in default],
+        "Error within 1.5: default method, corrected": [r.is_honest for r in default if r.corrected],
+        "Error within 1.5: found clean": [r.is_honest for r in default if not r.corrected],
+        "Error within 1.5: other methods": [r.is_honest for r in others],
+    }
+    yield from table(["Results", "Count"], ([name, share(hits)] for name, hits in rows.items()))
+
+    def row(name):
+        group = [r for r in default if name in (r.kind, r.source)]
+        shares = ([bool(r.refusals) for r in group], [r.is_honest for r in group])
+        figures = (f"{np.mean(hits):.0%}" for hits in shares)
+        return [name, str(len(group)), f"{np.mean([min(r.gain_db, 40) for r in group]):.1f}", *figures]
+
+    for title, names in (("Stripes", KINDS), ("Scene", dict.fromkeys(SOURCES))):
+        yield ""
+        yield from table([title, "Cases", "Mean gain, dB", "Held", "Error within 1.5"], map(row, names))
 
 
 def calibration(work):
-    results = [result for found in on_both_cores(judge, range(SCENES)) for result in found]
-
-    def row(name, half):
-        cases = [
-            (default, gain, not Gate().refusals(metrics))
-            for seed, default, gain, metrics, _ in results
-            if seed % 2 == half
-        ]
-        groups = (
-            [passed for _, gain, passed in cases if gain <= HARM_DB],
-            [not passed for default, _, passed in cases if default],
-            [not passed for _, gain, passed in cases if gain >= 3],
-        )
-        return [name, str(len(cases)), *(f"{sum(group)} of {len(group)}, {np.mean(group):.1%}" for group in groups)]
-
-    header = ["Half", "Results", "Harmful, yet passed", "Default method, held", "Any gain over 3 dB, held"]
-    yield from table(header, [row("Chosen on", 0), row("Held out", 1)])
+    found = on_both_cores(judge, SEEDS, [index < CONTESTED for index in range(len(SEEDS))])
+    yield from report([result for results in found for result in results])
 
 
-def found(case):
-    kernels._threads = 1
-    truth, band, nominal = with_stripes(np.random.default_rng([1, case[1], int(100 * case[0])]), case[0])
-    return detect(np.ma.masked_array(band.counts, np.isnan(truth)), geometry=nominal).striped
+def is_found(seed, amplitude):
+    kernels._threads, case = 1, make_case(seed, "steady", amplitude, "infrared")
+    return detect(np.ma.masked_array(case.band.counts, np.isnan(case.truth)), geometry=case.nominal).striped
 
 
 def detection(work):
-    amplitudes, count = (0, 0.5, 1, 2, 4, 8), 200
-    hits = np.reshape(
-        on_both_cores(found, [(amplitude, seed) for amplitude in amplitudes for seed in range(count)]), (-1, count)
-    )
-    rows = (
-        [name, *(f"{np.mean(row[half::2]):.0%}" for row in hits)] for half, name in enumerate(("Chosen on", "Held out"))
-    )
-    yield from table(["Found striped, by rms in counts", *map(str, amplitudes)], rows)
+    amplitudes, seeds = (0, 0.5, 1, 2, 4, 8), SEEDS[:200]
+    row = [f"{np.mean(on_both_cores(is_found, seeds, [size] * len(seeds))):.0%}" for size in amplitudes]
+    yield from table(["Rms in counts", *map(str, amplitudes)], [["Found striped", *row]])
 
 
 if __name__ == "__main__":

@@ -18,11 +18,14 @@ USUAL = {9: (2.2, 2.5), 10: (2.3, 2.9), 11: (3.3, 3.5), 12: (3.4, 1.0), 13: (0.8
 
 @cache
 def clean_band(number):
-    """The real band less an estimate of its stripes, transposed so that what is left of them runs down the columns."""
+    """The real band less an estimate of its stripes, transposed so that what is left of them runs down the columns.
+
+    The solar bands have no such estimate, and keep their stripes there.
+    """
     with open_granule(real_disk()) as granule:
         channel = granule.header.channels[number - 1]
         band = Band(channel, granule.counts(channel), granule.table(channel))
-    own = np.load(DATA / "own_stripes.npz")[band.channel.name]
+    own = np.load(DATA / "own_stripes.npz").get(band.channel.name, 0)
     return Band(band.channel, np.ascontiguousarray((band.counts.astype("i4") - own).T, "u2"), band.table)
 
 
