@@ -95,11 +95,12 @@ def peers(work):
 
 
 def beside_algotom(work):
-    image = striped(disk_scene(9), TRUE_DISK, usual_stripes(9), 9).astype("f4")
-    whole = filled(image)
-    pairs = [(timed(destripe, image, geometry=agri_geometry()), timed(algotom, whole, 2, 8, "db9")) for _ in range(16)]
-    ours, theirs = np.median(pairs[1:], axis=0)
-    yield f"`destripe` {ours:.2f} s, algotom {theirs:.2f} s, {median(b / a for a, b in pairs[1:]):.1f} times"
+    for name, image in (("striped", striped(disk_scene(9), TRUE_DISK, usual_stripes(9), 9)), ("clean", disk_scene(9))):
+        ours = partial(timed, destripe, image.astype("f4"), geometry=agri_geometry())
+        theirs = partial(timed, algotom, filled(image), 2, 8, "db9")
+        pairs = [(ours(), theirs()) for _ in range(16)][1:]
+        (own, other), ratio = np.median(pairs, axis=0), median(b / a for a, b in pairs)
+        yield f"{name}: `destripe` {own:.2f} s, algotom {other:.2f} s, {ratio:.1f} times"
 
 
 def forms(work):
