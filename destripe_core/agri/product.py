@@ -75,7 +75,7 @@ def _store_correction(group: h5py.Group, channel: Channel, correction: NDArray[n
 
 def _store_flags(group: h5py.Group, band: str, flags: Flags) -> None:
     dataset = _store_layer(group, f"{band}_flags", flags)
-    dataset.attrs["long_name"] = np.bytes_("pixels that are as they came, and must not be trusted unless this is 0")
+    dataset.attrs["long_name"] = np.bytes_("flags: a pixel must not be trusted unless this is 0")
     dataset.attrs["flag_masks"] = np.array(list(Flag), np.uint8)
     dataset.attrs["flag_meanings"] = np.bytes_(" ".join(flag.meaning for flag in Flag))
 

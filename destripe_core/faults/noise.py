@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from destripe_core.analysis.ripple import WHITE_GAIN, Ripple, measure_steps
-from destripe_core.analysis.spectrum import measure_spectrum
+from destripe_core.analysis.lines import LineMap
+from destripe_core.analysis.ripple import WHITE_GAIN, capped, measure_steps
 from destripe_core.arrays import Field, Floats
 from destripe_core.detection import Analysis
 from destripe_core.faults.roughness import measure_roughness
@@ -28,6 +28,9 @@ _OPPOSED = (0.05, 0.3)
 # Patches for the spectrum along the rows, and how far a peak must stand above it to be interference.
 _PATCH_ROWS, _PATCH_COLUMNS, _MOST_STRIPS, _TONE_RATIO = 8, 256, 32, 1.6
 _FADING_COLUMNS = 15
+# Drift keeps over half of its covariance across so many blocks. The seams of the real disk keep under a fifth.
+_LASTING_BLOCKS, _LASTING_SHARE = 6, 0.35
+_PADDING, _ENOUGH_BLOCKS = 4, 200_000
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,8 @@ class _Peak:
     """The part of a quantity that repeats with each sweep.
 
     Attributes:
-        half: Half of its amplitude, with its phase.
-        frequency: Cycles a scan row.
+        half: Half of its amplitude, with its phase on line 0.
+        frequency: Cycles a line.
         ratio: Its power over that of the frequencies around.
     """
 
@@ -60,18 +63,17 @@ class _Peak:
     ratio: float
 
 
-def _locked_to_the_scan(values: Floats, weight: Floats, analysis: Analysis, like: _Peak | None = None) -> _Peak:
-    """Of values on [block, row]: the tallest near the sweep's frequency, or else at that of `like`."""
-    period, columns = analysis.geometry.period or 1, analysis.field.values.shape[1]
-    total = np.maximum(ndimage.uniform_filter1d(weight, round(period), axis=1), 1e-30)
-    centred = values - ndimage.uniform_filter1d(values * weight, round(period), axis=1) / total
-    spectrum = measure_spectrum(Ripple(centred, weight, weight, weight), analysis.pattern.scan_rows, columns)
-    whole = np.square(np.abs(spectrum.amplitude.sum(axis=0)))
-    near = spectrum.near(1 / period, bins=1 + _PERIOD_ERROR / period / spectrum.resolution)
-    at = int(np.searchsorted(spectrum.frequency, like.frequency)) if like else near.start + int(whole[near].argmax())
-    floor = np.median(whole[spectrum.near(1 / period, bins=max(20, 0.04 / spectrum.resolution))])
-    ratio = float(whole[at] / (floor + 1e-30))
-    return _Peak(complex(spectrum.amplitude[:, at].sum()), float(spectrum.frequency[at]), ratio)
+def _locked_to_the_scan(values: Floats, weight: Floats, detectors: int, like: _Peak | None = None) -> _Peak:
+    """Of values on [block, line]: the tallest near the sweep's frequency, or else at that of `like`."""
+    sums, weights = np.einsum("bl,bl->l", values, weight).astype(float), weight.sum(axis=0, dtype=float)
+    around = ndimage.uniform_filter1d(sums, detectors) / np.maximum(ndimage.uniform_filter1d(weights, detectors), 1e-30)
+    length = fft.next_fast_len(_PADDING * len(sums))
+    amplitude = fft.fft(sums - weights * around, length) / max(weights.sum(), 1e-30)
+    power, distance = np.square(np.abs(amplitude)), np.abs(np.arange(length) / length - 1 / detectors)
+    near = distance <= 1 / len(sums) + _PERIOD_ERROR / detectors
+    at = round(like.frequency * length) if like else int(np.argmax(power * near))
+    floor = np.median(power[distance <= max(20 / len(sums), 0.04)])
+    return _Peak(complex(amplitude[at]), at / length, float(power[at] / (floor + 1e-30)))
 
 
 def _noisy_detector(analysis: Analysis) -> tuple[float, int | None]:
@@ -79,19 +81,22 @@ def _noisy_detector(analysis: Analysis) -> tuple[float, int | None]:
     detectors, field = analysis.geometry.detectors, analysis.field
     if detectors < 2:
         return 0.0, None
+    # A large image has blocks to spare.
+    some = np.s_[:: 1 + analysis.ripple.mean.size // _ENOUGH_BLOCKS]
+    lines = LineMap(np.ascontiguousarray(analysis.lines.position[some]), analysis.lines.lines)
     # The mean absolute step of Gaussian noise is 2 / √π of its rms.
-    variance = np.float32(np.pi / 4) * np.square(np.ascontiguousarray(measure_roughness(field.values, field.valid).T))
+    variance = np.float32(np.pi / 4) * np.square(measure_roughness(field.values, field.valid).T[some], order="C")
     known = np.isfinite(variance)
     around = ndimage.uniform_filter1d(np.where(known, variance, np.float32(1e9)), 3 * detectors, axis=1)
     variance[~known] = 0
-    weight = known / np.square(np.maximum(around, 0) + 1)
-    peak = _locked_to_the_scan(variance, weight, analysis)
+    weight = np.asarray(known / np.square(np.maximum(around, 0) + 1), np.float32)
+    weights = lines.to_lines(weight).clip(1e-30)
+    peak = _locked_to_the_scan(lines.to_lines(variance * weight) / weights, weights, detectors)
     if peak.ratio < _PEAK_RATIO or abs(peak.half) < _LEAST_SHARE * float((variance * weight).sum() / weight.sum()):
         return 0.0, None
-    scan_rows = analysis.pattern.scan_rows
-    phase = 2 * np.pi * peak.frequency * (scan_rows[len(scan_rows) // 2] - scan_rows.min()) + np.angle(peak.half)
-    middle = len(phase) // 2
-    return abs(peak.half), middle + int(np.cos(phase[middle : middle + detectors]).argmax())
+    middle = lines.lines // 2 + np.arange(detectors)
+    line = int(middle[np.cos(2 * np.pi * peak.frequency * middle + np.angle(peak.half)).argmax()])
+    return abs(peak.half), analysis.lines.row_of(len(analysis.ripple.mean) // 2, line)
 
 
 def _interference(field: Field) -> tuple[float, float | None]:
@@ -123,24 +128,30 @@ def _interference(field: Field) -> tuple[float, float | None]:
 
 
 def _drift_of_sweeps(analysis: Analysis) -> float:
-    """It makes one lasting step between rows in each sweep. One detector's drift makes two, which are opposite."""
-    detectors, remainder = analysis.geometry.detectors, analysis.remainder
-    if detectors < 3 or not analysis.drift.is_worth_fitting:
+    """It makes one lasting step between lines in each sweep. One detector's drift makes two, which are opposite.
+
+    Real sweeps also meet in seams, where cloud edges do not quite join up. Those steps fade within a few blocks.
+    """
+    detectors, remainder, lines = analysis.geometry.detectors, analysis.remainder, analysis.lines
+    if detectors < 3 or not analysis.drift.is_worth_fitting or len(remainder.mean) < 2 * _LASTING_BLOCKS:
         return 0.0
-    weight = ndimage.uniform_filter1d(remainder.weight / (1 + remainder.weight), detectors, axis=1).clip(0)
-    weight *= remainder.weight > 0
-    weight *= np.roll(weight, -1, axis=0)
+    weight = ndimage.uniform_filter1d(capped(remainder.weight, 1), detectors, axis=1).clip(0) * (remainder.weight > 0)
+    ripple, trust = lines.sampled(remainder.mean, weight)
 
-    def lasting(values: Floats, rows_apart: int = 0, like: _Peak | None = None) -> _Peak:
-        """Of products with the next block, since a curved line leaves its row within a few."""
-        return _locked_to_the_scan(values * np.roll(values, (-1, rows_apart), (0, 1)), weight, analysis, like)
+    def shared(values: Floats, blocks: int, lines_apart: int = 0, like: _Peak | None = None) -> _Peak:
+        products = values[:-blocks] * np.roll(values[blocks:], lines_apart, axis=1)
+        return _locked_to_the_scan(products, trust[:-blocks] * trust[blocks:], detectors, like)
 
-    if lasting(remainder.mean).ratio < _PEAK_RATIO / 4:
+    def lasts(values: Floats, near: _Peak) -> bool:
+        return (shared(values, _LASTING_BLOCKS, like=near).half / near.half).real > _LASTING_SHARE
+
+    if (seen := shared(ripple, 1)).ratio < _PEAK_RATIO / 4 or not lasts(ripple, seen):
         return 0.0
     steps, known = measure_steps(analysis.field)[0], analysis.pattern.stripe
     steps[:, 1:] -= np.diff(known if analysis.faults.layer is None else known + analysis.faults.layer, axis=1)
-    if (own := lasting(steps)).ratio < _PEAK_RATIO * 0.6:
+    steps = lines.to_lines(steps)
+    if (own := shared(steps, 1)).ratio < _PEAK_RATIO * 0.6 or not lasts(steps, own):
         return 0.0
-    # Adjacent steps are centred half a row higher.
-    opposed = -(lasting(steps, 1, own).half / own.half * np.exp(1j * np.pi * own.frequency)).real
+    # Adjacent steps are centred half a line higher.
+    opposed = -(shared(steps, 1, 1, own).half / own.half * np.exp(1j * np.pi * own.frequency)).real
     return float(np.interp(opposed, _OPPOSED, [1, 0]) * abs(own.half) * detectors / 2)
