@@ -38,12 +38,50 @@ def add_scaled(typing: Any, a: Any, i: Any, b: Any, j: Any, factor: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         target, source = (_address(context, builder, *given[k : k + 2]) for k in (0, 2))
-        factors = _shuffled(builder, builder.insert_element(_VECTOR(None), given[4], ir.IntType(32)(0)), [0] * WIDTH)
-        scaled = builder.fmul(factors, builder.load(source, align=4))
+        scaled = builder.fmul(_spread(builder, given[4]), builder.load(source, align=4))
         builder.store(builder.fadd(builder.load(target, align=4), scaled), target, align=4)
         return context.get_dummy_value()
 
     return types.none(_ARRAY, types.intp, _ARRAY, types.intp, types.float32), emit
+
+
+@_operation
+def sum_sixteens(typing: Any, out: Any, i: Any, a: Any, j: Any) -> Any:
+    """out[i : i + 8] = a[j : j + 128].reshape(8, 16).sum(axis=1)"""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        first = _address(context, builder, *given[2:])
+        parts = [builder.load(builder.gep(first, [ir.IntType(32)(k)]), align=4) for k in range(2 * WIDTH)]
+        parts = [builder.fadd(*parts[k : k + 2]) for k in range(0, len(parts), 2)]
+        evens, odds = (ir.VectorType(ir.IntType(32), WIDTH)(list(range(k, 2 * WIDTH, 2))) for k in (0, 1))
+        while len(parts) > 1:
+            pairs = [parts[k : k + 2] for k in range(0, len(parts), 2)]
+            parts = [builder.fadd(*(builder.shuffle_vector(*pair, lanes) for lanes in (evens, odds))) for pair in pairs]
+        builder.store(parts[0], _address(context, builder, *given[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(_ARRAY, types.intp, _ARRAY, types.intp), emit
+
+
+@_operation
+def mix_four(typing: Any, out: Any, i: Any, factors: Any, k: Any, rows: Any, j: Any) -> Any:
+    """out[i : i + 8] = factors[k : k + 4] @ rows[j : j + 64].reshape(4, 16)[:, :8]"""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        scalars = builder.bitcast(_address(context, builder, *given[2:4]), ir.FloatType().as_pointer())
+        first, total = _address(context, builder, *given[4:]), None
+        for row in range(4):
+            factor = _spread(builder, builder.load(builder.gep(scalars, [ir.IntType(32)(row)])))
+            term = builder.fmul(factor, builder.load(builder.gep(first, [ir.IntType(32)(2 * row)]), align=4))
+            total = term if total is None else builder.fadd(total, term)
+        builder.store(total, _address(context, builder, *given[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(_ARRAY, types.intp, _ARRAY, types.intp, _ARRAY, types.intp), emit
+
+
+def _spread(builder: Any, scalar: Any) -> Any:
+    return _shuffled(builder, builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0)), [0] * WIDTH)
 
 
 def _address(context: Any, builder: Any, array: Any, first: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.vectors import WIDTH, sum_sixteens
 
 BLOCK = 16
 # The ripple's variance for noise of variance 1 that is independent from row to row.
@@ -20,6 +21,8 @@ WHITE_GAIN = 1.5
 _VARIANCE_FLOOR = 0.3
 # A gain error can make true stripes several times stronger in one place, and so their energy this many times.
 _UNEVEN, _TILE_ROWS = 25.0, 16
+# Results are transposed so many rows at a time, which fills whole cache lines.
+_HELD_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -156,8 +159,10 @@ def _reduce(
     energy, present = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
     energies, presents = np.zeros(columns + 4, np.float32), np.zeros(columns + 4, np.float32)
     predicted, known = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
-    terms, halves = np.zeros((3, out.shape[1] * width), np.float32), np.zeros((2, out.shape[1] * width), np.float32)
-    sums = np.zeros((3, out.shape[1]), np.float32)
+    terms, pending = (
+        np.zeros((3, out.shape[1] * width), np.float32),
+        np.zeros((_HELD_ROWS, 3, out.shape[1]), np.float32),
+    )
     trust, ripples, levels = terms[0], terms[1], terms[2]
     for row in range(start - 1, stop + 1):
         slot = (row + 3) % 3
@@ -189,15 +194,19 @@ def _reduce(
             trust[column] = has_here[column] * count / variance
         for column in range(columns):
             ripples[column], levels[column] = trust[column] * here[column], trust[column] * scene[column]
+        held = (row - 1 - start) % _HELD_ROWS + 1
+        sums = pending[held - 1]
         for term in range(3):
-            block_sums(terms[term], width, halves, sums[term])
+            block_sums(terms[term], width, sums[term])
         for term in (1, 2):
             total, weight = sums[term], sums[0]
             for block in range(len(total)):
                 total[block] /= max(weight[block], np.float32(1e-30))
-        for term in range(3):
-            for block in range(sums.shape[1]):
-                out[term, block, row - 1] = sums[term, block]
+        if held == _HELD_ROWS or row == stop:
+            for term in range(3):
+                for block in range(out.shape[1]):
+                    for at in range(held):
+                        out[term, block, np.uint64(row - held + at)] = pending[at, term, block]
 
 
 @inline
@@ -231,18 +240,12 @@ def _five(line: Floats, first: int) -> np.float32:
 
 
 @inline
-def block_sums(line: Floats, width: int, halves: Floats, out: Floats) -> None:
-    if width == BLOCK:  # Adding neighbours in pairs, four times over, vectorises.
-        _pairs(line, halves[0], 8 * len(out))
-        _pairs(halves[0], halves[1], 4 * len(out))
-        _pairs(halves[1], halves[0], 2 * len(out))
-        _pairs(halves[0], out, len(out))
+def block_sums(line: Floats, width: int, out: Floats) -> None:
+    """Numba's cache does not see edits here: after one, touch the files that use it."""
+    if width == BLOCK and len(out) >= WIDTH:
+        for block in range(0, len(out), WIDTH):
+            first = min(block, len(out) - WIDTH)
+            sum_sixteens(out, first, line, first * BLOCK)
     else:
         for block in range(len(out)):
             out[block] = line[block * width : (block + 1) * width].sum()
-
-
-@inline
-def _pairs(line: Floats, out: Floats, count: int) -> None:
-    for at in range(count):
-        out[at] = line[2 * at] + line[2 * at + 1]

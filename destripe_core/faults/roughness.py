@@ -28,14 +28,14 @@ def measure_roughness(image: NDArray[Any], present: Mask) -> Floats:
 def _roughness(
     start: int, stop: int, image: NDArray[Any], present: Mask, width: int, least: float, out: Floats
 ) -> None:
-    terms, halves = np.zeros((2, 2, out.shape[1] * width), np.float32)
+    terms = np.zeros((2, out.shape[1] * width), np.float32)
     steps, pairs, counts = terms[0], terms[1], np.empty(out.shape[1], np.float32)
     for row in range(start, stop):
         values, has, line = image[row], present[row], out[row]
         for column in range(len(values) - 1):
             pairs[column] = np.float32(has[column] & has[column + 1])
             steps[column] = pairs[column] * abs(np.float32(values[column + 1]) - np.float32(values[column]))
-        block_sums(steps, width, halves, line)
-        block_sums(pairs, width, halves, counts)
+        block_sums(steps, width, line)
+        block_sums(pairs, width, counts)
         for block in range(len(line)):
             line[block] = line[block] / counts[block] if counts[block] >= least else np.nan

@@ -27,6 +27,7 @@ class Estimate:
     converged: bool = True
     chosen: Mapping[str, float] = field(default_factory=dict)  # For the parameters that were left unset.
     observed: tuple[tuple[Ripple, float], ...] = ()  # What `scanline` solved the drift from, with the trust in each.
+    drift: Floats | None = None  # That part of its stripes, on [block, row].
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,11 @@ from scipy import ndimage
 from destripe_core.analysis.lines import LineMap
 from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.analysis.spectrum import harmonics
-from destripe_core.arrays import Doubles, Floats
+from destripe_core.arrays import Doubles
 from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise
 from destripe_core.methods import scanline
 from destripe_core.methods.base import Estimate
-from destripe_core.methods.scanline.layer import Layer
 from destripe_core.solvers.boxes import box_maximum, box_mean
 
 # The weights are averaged over this many samples along and across the lines: 240 columns by 9 rows.
@@ -40,23 +39,18 @@ class Expectation:
 
     Attributes:
         estimate: The default method's, with its default parameters.
-        known: The part of its layer that is locked to the scan, and so cannot be scene: the pattern and the faults.
         hidden: The variance about that estimate.
         unexpected: The variance of noise and interference.
     """
 
     estimate: Estimate
-    known: Floats
     hidden: float
     unexpected: float
 
     @classmethod
     def of(cls, analysis: Analysis, noise: Noise) -> Expectation:
         estimate = scanline.estimate(analysis, scanline.Parameters())
-        known = estimate.stripes
-        if estimate.observed:
-            known = Layer.of(analysis, scanline.Parameters().gain_reach).stripes(analysis.steady)
-        return cls(estimate, known, _hidden(analysis, estimate), unexpected_variance(noise))
+        return cls(estimate, _hidden(analysis, estimate), unexpected_variance(noise))
 
 
 def unexpected_variance(noise: Noise) -> float:

@@ -46,10 +46,14 @@ class Sums:
     def of(cls, before: Field, after: Field, expectation: Expectation) -> Sums:
         rows, columns = before.values.shape
         width = block_width(columns)
-        sums = np.empty((7, rows, -(-columns // width)), np.float32)
-        layers = (before.values, after.values, expectation.known, expectation.estimate.stripes)
-        in_parallel(_sum, rows, *layers, before.valid.view(np.uint8), width, sums)
-        return cls(*sums)
+        sums, estimate = np.empty((6, rows, -(-columns // width)), np.float32), expectation.estimate
+        in_parallel(_sum, rows, before.values, after.values, estimate.stripes, before.valid.view(np.uint8), width, sums)
+        pixels, correction, correction_squared, known, missed, expected = sums
+        known_squared = expected
+        if estimate.drift is not None:  # It hardly changes within a block.
+            drift = np.ascontiguousarray(estimate.drift.T)
+            known, known_squared = known - pixels * drift, (expected - drift * (2 * known - pixels * drift)).clip(0)
+        return cls(pixels, correction, correction_squared, known, known_squared, missed, expected)
 
     def mean(self, sums: Floats) -> float:
         """Over all the pixels."""
@@ -100,23 +104,18 @@ def unevenness(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
 
 @kernel
 def _sum(
-    start: int, stop: int, before: Floats, after: Floats, known: Floats, expected: Floats, valid: Mask, width: int,
-    sums: Floats,
-) -> None:  # fmt: skip
-    terms, halves = np.zeros((7, sums.shape[2] * width), np.float32), np.zeros((2, sums.shape[2] * width), np.float32)
-    pixels, removed, removed_squared = terms[0], terms[1], terms[2]
-    sure, sure_squared, missed, whole = terms[3], terms[4], terms[5], terms[6]
+    start: int, stop: int, before: Floats, after: Floats, expected: Floats, valid: Mask, width: int, sums: Floats
+) -> None:
+    terms = np.zeros((6, sums.shape[2] * width), np.float32)
+    pixels, removed, removed_squared, stripe, missed, whole = terms[0], terms[1], terms[2], terms[3], terms[4], terms[5]
     for row in range(start, stop):
-        old, new, has, steady, fitted = before[row], after[row], valid[row], known[row], expected[row]
+        old, new, has, fitted = before[row], after[row], valid[row], expected[row]
         for column in range(len(old)):
             pixels[column] = np.float32(has[column])
             removed[column] = pixels[column] * (old[column] - new[column])
             removed_squared[column] = removed[column] * removed[column]
         for column in range(len(old)):
-            sure[column] = pixels[column] * steady[column]
-            sure_squared[column] = sure[column] * sure[column]
-        for column in range(len(old)):
-            stripe = pixels[column] * fitted[column]
-            missed[column], whole[column] = (removed[column] - stripe) ** 2, stripe * stripe
-        for term in range(7):
-            block_sums(terms[term], width, halves, sums[term, row])
+            stripe[column] = pixels[column] * fitted[column]
+            missed[column], whole[column] = (removed[column] - stripe[column]) ** 2, stripe[column] ** 2
+        for term in range(6):
+            block_sums(terms[term], width, sums[term, row])

@@ -80,7 +80,7 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     solver.start_from(drift * plausible)
     drift = solver.solve(observed, parameters.max_iterations, parameters.tolerance)
     stripes = layer.stripes(steady + drift, out=corrected.values)
-    return Estimate(stripes, solver.iterations, solver.converged, observed=tuple(observed))
+    return Estimate(stripes, solver.iterations, solver.converged, observed=tuple(observed), drift=drift)
 
 
 def _unrest(analysis: Analysis) -> Floats | np.float32:

@@ -8,10 +8,11 @@ import numpy as np
 
 from destripe_core.analysis.pattern import LEVEL_LIMIT
 from destripe_core.analysis.response import TABLE_LEVELS
-from destripe_core.analysis.ripple import block_width
+from destripe_core.analysis.ripple import BLOCK, block_width
 from destripe_core.arrays import Doubles, Field, Floats
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.vectors import WIDTH, mix_four
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,12 @@ def _expand(
 def _interpolate(blocks: Floats, knots: Floats, taps: Floats, line: Floats) -> None:
     for at in range(len(knots)):
         knots[at] = blocks[min(max(at - 2, 0), len(blocks) - 1)]
+    if taps.shape[1] == BLOCK:
+        rows = taps.ravel()
+        for span in range(len(knots) - 3):
+            mix_four(line, span * BLOCK, knots, span, rows, 0)
+            mix_four(line, span * BLOCK + WIDTH, knots, span, rows, WIDTH)
+        return
     width, first, second, third, fourth = np.uint64(taps.shape[1]), taps[0], taps[1], taps[2], taps[3]
     for span in range(len(knots) - 3):
         a, b, c, d, start = knots[span], knots[span + 1], knots[span + 2], knots[span + 3], np.uint64(span) * width
