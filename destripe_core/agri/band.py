@@ -21,15 +21,21 @@ _PILE_NEIGHBOURS = 8
 
 @dataclass(frozen=True)
 class Band:
-    """Counts with their calibration table, whose unusable entries are NaN."""
+    """Counts with their calibration table, whose unusable entries are NaN.
+
+    `sound_histogram` spares a second search: it is that of the same counts, in which nothing was found to flag.
+    """
 
     channel: Channel
     counts: Counts
     table: Floats
+    sound_histogram: NDArray[np.int64] | None = None
 
     @cached_property
     def flags(self) -> Flags | None:
         """Garbled and stuck pixels, if there are any."""
+        if self.sound_histogram is not None:
+            return None
         return find_flags(self.counts, self.counts < INVALID, min(len(self.table), INVALID))
 
     def share_of(self, flags: Flags | None) -> float:
@@ -38,7 +44,7 @@ class Band:
 
     @cached_property
     def histogram(self) -> NDArray[np.int64]:
-        return self._histogram_of(self.counts)
+        return self._histogram_of(self.counts) if self.sound_histogram is None else self.sound_histogram
 
     def _histogram_of(self, counts: Counts) -> NDArray[np.int64]:
         """Flagged pixels count as fill."""

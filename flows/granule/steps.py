@@ -74,12 +74,16 @@ def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
 
 def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
     """Fit one scan geometry to all the bands, so that the strong lend theirs to the weak."""
+    from destripe_core.agri.band import Band
     from destripe_core.analysis.geometry_fit import fit_geometry
     from destripe_core.analysis.ripple import measure_ripple
     from destripe_core.kernels import parallel_map
 
     def measured(channel: Channel) -> Ripple:
-        ripple = measure_ripple(kept_band(copy, channel).field())
+        band = Band(channel, _load(copy, channel, "counts"), _load(copy, channel, "table"))
+        ripple = measure_ripple(band.field())
+        if band.flags is None:
+            np.save(_array(copy, channel, "histogram"), band.histogram)
         np.save(_array(copy, channel, "ripple"), [ripple.mean, ripple.weight, ripple.level, ripple.quietness])
         return ripple
 
@@ -196,7 +200,9 @@ def kept_band(copy: Copy, channel: Channel, part: str = "counts") -> Band:
     """A band as `unpack` left it."""
     from destripe_core.agri.band import Band
 
-    return Band(channel, _load(copy, channel, part), _load(copy, channel, "table"))
+    is_sound = part == "counts" and _array(copy, channel, "histogram").exists()
+    histogram = _load(copy, channel, "histogram") if is_sound else None
+    return Band(channel, _load(copy, channel, part), _load(copy, channel, "table"), histogram)
 
 
 def _array(copy: Copy, channel: Channel, part: str) -> Path:
