@@ -154,16 +154,25 @@ class Job:
     def _correct_all(
         self, copy: Copy, header: Header, channels: tuple[Channel, ...], geometry: ScanGeometry
     ) -> tuple[BandRecord, ...]:
-        """The guide band goes first, beside those that it cannot help: the solar bands and those at 3.75 µm."""
+        """The guide band goes first, beside one that it cannot help: a solar band or one at 3.75 µm.
+
+        The longest wavelengths have the worst stripes and take longest, so they start first.
+        """
 
         def correct(chosen: list[Channel], guide: Channel | None) -> dict[Channel, BandRecord]:
-            named = {channel.name: partial(self._correct, copy, header, channel, geometry, guide) for channel in chosen}
+            named = {
+                channel.name: partial(
+                    self._correct, copy, header, channel, geometry, guide if channel.thermal else None
+                )
+                for channel in chosen
+            }
             return dict(zip(chosen, self.runner.run_together(named, LANES), strict=True))
 
-        lead = guide_among(channels)
-        led = [channel for channel in channels if lead and channel != lead and channel.thermal]
-        records = correct(sorted(set(channels) - set(led), key=lambda channel: -channel.number), None)
-        records |= correct(led, lead if lead and records[lead].is_sound else None)
+        ordered, lead = sorted(channels, key=lambda channel: -channel.number), guide_among(channels)
+        first = [lead, *(channel for channel in ordered if not channel.thermal)][:LANES] if lead else []
+        records = correct(first, None)
+        guide = lead if lead and records[lead].is_sound else None
+        records |= correct([channel for channel in ordered if channel not in first], guide)
         return tuple(records[channel] for channel in channels)
 
     def _correct(
