@@ -24,7 +24,7 @@ _WINDOWS = (8, 16, 32, 64)
 _THRESHOLD, _LEAST_UNITS = 6.0, 4.0
 # The usual ripple is the median size over this many lines on either side.
 _AROUND_LINES = 14
-# The share of the ripple on and beside a fault that it may leave unexplained. The sharpest front leaves a quarter.
+# The share of the ripple on and beside a fault that it may leave unexplained.
 _UNEXPLAINED = 0.12
 # The share of a stretch's weight that must lie in blocks of about the right size.
 _AGREEMENT = 0.75
@@ -132,7 +132,7 @@ def _best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, thi
     usual = float(np.quantile(np.abs(means[known]), 0.4)) / 0.52 if known.any() else np.inf
     if abs(means[line]) < _THRESHOLD * usual:
         return None
-    best, most = None, 0.0
+    best, most = None, _explained_by_a_front(means * known, line)
     for thickness in thicknesses:
         profiles, templates = _shapes(thickness)
         for top in {line - 1, line, line + 1, line - thickness, line - thickness + 1}:
@@ -149,6 +149,13 @@ def _best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, thi
                 size, most = sizes[form], explained
                 best = Stretch(first + span.start, size * profiles[form], size * templates[form], np.zeros(0))
     return best
+
+
+def _explained_by_a_front(means: Doubles, line: int) -> float:
+    """The most of the ripple's power that one step beside `line` accounts for. A step is a running sum of lines."""
+    templates, padded = np.cumsum(_shapes(1)[1], axis=1), np.pad(means, _MARGIN + 1)
+    windows = np.stack([padded[first : first + templates.shape[1]] for first in range(line, line + 3)])
+    return float((np.square(windows @ templates.T) / np.square(templates).sum(axis=1)).max())
 
 
 def _best_run(gains: Doubles, inside: int) -> tuple[int, int]:

@@ -28,6 +28,9 @@ _FAR_SHARED = 0.015
 # In the field's units squared. Less drift than this is lost in the noise of single pixels.
 _LEAST_VARIANCE = 1.0
 _FEWEST_BLOCKS = 24
+# The ripple of independent lines correlates with that of the next by -2/3, or -1/2 once resampled. A burst must reach
+# this, and spread its power over so many lines.
+_ADJACENT_CORRELATION, _FEWEST_LINES = -0.25, 5.5
 
 
 def line_variances(
@@ -56,6 +59,8 @@ def line_variances(
     pooled = np.stack([ndimage.median_filter(moment, _POOLED_LINES, mode="mirror") for moment in filled])
     burst = _lasting(restless(pooled))
     burst = ndimage.binary_dilation(burst, iterations=2 * _POOLED_LINES, mask=burst | (pooled[1] > 2.5 * calm))
+    for (run,) in ndimage.find_objects(ndimage.label(burst)[0]):
+        burst[run] = _is_independent(ripple[:, run], weight[:, run], filled[1, run])
     level = np.maximum(ndimage.uniform_filter1d(np.maximum(filled[1], 0), _POOLED_LINES), filled[1] / 2)
     variance = np.where(burst, np.maximum(variance, level / (WHITE_GAIN * kept_power)), variance)
     # What the fit of a fault has left on and beside its lines is treated as their drift.
@@ -69,6 +74,17 @@ def line_variances(
     trust = (known & ~found) * (sums[1, 1] + 1e-30) / (1 + np.convolve(found, [9, 0, 9], "same"))
     usual = float(np.average(own, weights=trust)) / WHITE_GAIN if trust.any() else 0.0
     return np.where(found, variance, max(usual, 0)), found
+
+
+def _is_independent(ripple: Floats, weight: Floats, covariance: Doubles) -> bool:
+    """Whether a run of lines drifts each on its own. Cloud streets are smooth across the lines, and a front is thin."""
+    power = np.maximum(covariance, 0)
+    if power.sum() ** 2 <= _FEWEST_LINES * np.square(power).sum():
+        return False
+    scaled = ripple * np.sqrt(weight)
+    one, other = scaled[: -_LAGS[0]], scaled[_LAGS[0] :]
+    adjacent = float((one[:, 1:] * other[:, :-1]).sum() + (one[:, :-1] * other[:, 1:]).sum()) / 2
+    return adjacent < _ADJACENT_CORRELATION * float((one * other).sum())
 
 
 def _lasting(lines: Mask) -> Mask:
