@@ -16,7 +16,7 @@ from scipy import ndimage
 from destripe_core.analysis.response import Response, fit_response
 from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.analysis.spectrum import harmonics
-from destripe_core.arrays import Doubles, Field, Floats
+from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, inline, kernel
 
@@ -66,17 +66,20 @@ class Pattern:
         return cls(None, scan_rows, nothing, nothing, nothing, ripple.mean)
 
 
-def sweep_level(ripple: Ripple, detectors: int) -> Floats:
-    """The scene's level, averaged over a sweep: left in, one harmonic would pass for the gain of another."""
-    out = np.empty_like(ripple.level)
-    in_parallel(_sweep_means, len(out), ripple.level, ripple.weight, detectors, out)
-    return out
+def sweep_level(ripple: Ripple, detectors: int) -> tuple[Floats, Mask]:
+    """The scene's level, averaged over a sweep: left in, one harmonic would pass for the gain of another.
+
+    Also where the whole sweep has data. Elsewhere the level still holds some of the pattern.
+    """
+    level, whole = np.empty_like(ripple.level), np.empty(ripple.level.shape, bool)
+    in_parallel(_sweep_means, len(level), ripple.level, ripple.weight, detectors, level, whole)
+    return level, whole
 
 
 def fit_pattern(ripple: Ripple, scan_rows: Doubles, geometry: ScanGeometry, field: Field) -> Pattern:
     assert geometry.period is not None
     period, blocks, (centre, spread) = geometry.period, len(ripple.mean), field.level
-    level = sweep_level(ripple, geometry.detectors)
+    level, whole = sweep_level(ripple, geometry.detectors)
     standard = np.clip((level - np.float32(centre)) / np.float32(spread), -LEVEL_LIMIT, LEVEL_LIMIT)
 
     def tile_sums(mean: Floats, order: int) -> tuple[Doubles, Doubles]:
@@ -90,7 +93,7 @@ def fit_pattern(ripple: Ripple, scan_rows: Doubles, geometry: ScanGeometry, fiel
         strayed = _stray_radians(*tile_sums(ripple.mean, 1)) * period / (2 * np.pi)
         scan_rows = _moved(scan_rows, _spread_over_blocks(strayed[..., None], blocks))
     # A gain makes true stripes uneven along the rows, so no patch is left out for that.
-    overall = _fit_with_images(replace(ripple, weight=ripple.quietness), scan_rows, level, geometry, field)
+    overall = _fit_with_images(replace(ripple, weight=ripple.quietness * whole), scan_rows, level, geometry, field)
     stripe, residual = overall.on_blocks(scan_rows, level, ripple)
     powers, gain_shares = _powers(overall, field.sample, geometry)
 
@@ -182,7 +185,9 @@ def _spread_over_blocks(tiles: Doubles, blocks: int) -> Floats:
 
 
 @kernel
-def _sweep_means(start: int, stop: int, level: Floats, weight: Floats, detectors: int, out: Floats) -> None:
+def _sweep_means(
+    start: int, stop: int, level: Floats, weight: Floats, detectors: int, out: Floats, whole: Mask
+) -> None:
     rows = level.shape[1]
     padded, sums = np.zeros((2, rows + detectors), np.float32), np.empty((2, rows), np.float32)
     values, present, total, count = padded[0], padded[1], sums[0], sums[1]
@@ -198,6 +203,7 @@ def _sweep_means(start: int, stop: int, level: Floats, weight: Floats, detectors
                 count[row] += counted[row]
         for row in range(rows):
             out[block, row] = total[row] / max(count[row], np.float32(1))
+            whole[block, row] = count[row] == detectors
 
 
 @kernel

@@ -35,6 +35,8 @@ _GROUPS, _GROUP_ROWS = 16, 24
 _PRECISION = 0.25
 # The sizes, relative to the harmonic's own, that are tried for its slope and for its bend. Each counts by its odds.
 _SLOPES_AND_BENDS = ((0.02, 0.0), (0.5, 0.0), (2.0, 0.0), (2.0, 0.1), (2.0, 0.5), (3.0, 2.0))
+# No detector's gain is off by this much. In a flat scene, where the levels span next to nothing, a fit might say so.
+_STEEPEST = 0.5
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,10 @@ class Response:
 
 def fit_response(ripple: Ripple, scan_rows: Doubles, level: Floats, period: float, orders: tuple[int, ...]) -> Response:
     lowest, highest = _extremes(level[ripple.weight > 0])
+    # In a flat scene the levels differ by less than the stripes do, and belong in one bin, in the middle of it.
+    stripes = float(np.einsum("br,br", np.abs(ripple.mean), ripple.weight) / max(ripple.weight.sum(), 1e-30))
+    missing = max(1 + 4 * stripes - (highest - lowest), 0)
+    lowest, highest = lowest - missing * (0.5 + 0.5 / _LEVEL_BINS), highest + missing * (0.5 - 0.5 / _LEVEL_BINS)
     phases = _PHASE_BINS_A_LINE * round(period)
     sums = np.zeros((_GROUPS, _LEVEL_BINS, phases + 1, 2))
     axes = (phases / period, lowest, _LEVEL_BINS / (highest - lowest))
@@ -120,10 +126,16 @@ def fit_response(ripple: Ripple, scan_rows: Doubles, level: Floats, period: floa
             rights = np.einsum("glp,cp->glc", left, waves)
             rights += np.einsum("glcd,dl->glc", matrices, coefficients[index] @ hats.T)
             found, variances[index] = _fit_harmonic(matrices, rights, hats)
+            found = _within_reason(found, highest - lowest)
             left -= weight * (hats @ (found - coefficients[index]).T @ waves)
             coefficients[index] = found
     reach = _EXTRAPOLATED * (highest - lowest)
     return Response(period, orders, coefficients, variances.sum(axis=0), lowest - reach, highest + reach)
+
+
+def _within_reason(coefficients: Doubles, span: float) -> Doubles:
+    middle = coefficients[:, _KNOTS // 2, None]
+    return np.asarray(np.clip(coefficients, middle - _STEEPEST * span / 2, middle + _STEEPEST * span / 2))
 
 
 def _extremes(levels: Floats) -> tuple[float, float]:
@@ -134,8 +146,7 @@ def _extremes(levels: Floats) -> tuple[float, float]:
     sample = levels[:: 1 + levels.size // 2_000]
     inner = np.quantile(sample, [0.01, 0.99])
     low, high = np.sort(levels[levels <= inner[0]]), np.sort(levels[levels >= inner[1]])[::-1]
-    lowest, highest = float(low[min(stray, len(low) - 1)]), float(high[min(stray, len(high) - 1)])
-    return lowest, max(highest, lowest + 1)
+    return float(low[min(stray, len(low) - 1)]), float(high[min(stray, len(high) - 1)])
 
 
 def _hats(positions: Doubles) -> Doubles:
