@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from destripe_core.analysis.lines import block_scan_rows
 from destripe_core.analysis.ripple import Ripple
@@ -25,6 +26,8 @@ _HARMONIC_COST = 3.0
 _CLEARLY = 1.1
 # A peak this tall gives the tilt by itself.
 _SHARP_PEAK_RATIO = 100.0
+# To overrule a peak, the ripple must add up along the lines to this many times what cloud alone would.
+_COHERENT = 2.0
 _TILTS = np.linspace(-0.003, 0.003, 241)
 
 
@@ -46,8 +49,9 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
         return spectra, [fit for fit in fits if fit]
 
     spectra, found = peaks(ripples)
-    if not found and nominal.period:
-        found = peaks(ripple.as_gain() for ripple in ripples)[1]
+    if nominal.period and (tallest := _tallest(found)) <= _SHARP_PEAK_RATIO:
+        of_gain = peaks(ripple.as_gain() for ripple in ripples)[1]
+        found = of_gain if _tallest(of_gain) > tallest else found
     if not found:
         return _follow_drift(candidates, spectra, nominal)
     best = max(found, key=lambda fit: fit.strength / _handicap(fit.geometry))
@@ -55,7 +59,11 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
         return best.geometry
     # A weak peak gives the period, but strong drift or faults may show the lines' shape better.
     shapes = [replace(candidate, period=best.geometry.period) for candidate in candidates]
-    return _follow_drift(shapes, spectra, best.geometry) if nominal.curved else best.geometry
+    return _follow_drift(shapes, spectra, best.geometry, _COHERENT) if nominal.curved else best.geometry
+
+
+def _tallest(fits: Sequence[_Fit]) -> float:
+    return max((fit.peak_ratio for fit in fits), default=0.0)
 
 
 def _handicap(geometry: ScanGeometry) -> float:
@@ -66,14 +74,20 @@ def _handicap(geometry: ScanGeometry) -> float:
 
 
 def _follow_drift(
-    candidates: Sequence[ScanGeometry], spectra: Sequence[Sequence[Spectrum]], given: ScanGeometry
+    candidates: Sequence[ScanGeometry],
+    spectra: Sequence[Sequence[Spectrum]],
+    given: ScanGeometry,
+    coherence: float = 0.0,
 ) -> ScanGeometry:
-    """The shape and tilt along which the ripple of all frequencies adds up best, if it clearly beats the `given`."""
+    """The shape and tilt along which the ripple of all frequencies adds up best, if it clearly beats the `given`.
+
+    It must also add up to `coherence` times the power of its parts.
+    """
     if not candidates[0].curved or not spectra:
         return given
     tilts, fits = np.append(given.tilt, _TILTS[60:-60:2]), []
     for candidate, bands in zip(candidates, zip(*spectra, strict=True), strict=True):
-        high = np.flatnonzero((bands[0].frequency > 0.15) & (bands[0].frequency < 0.52))[::2]
+        high = _high(bands[0])
         turn = np.exp(-2j * np.pi * np.einsum("t,g,f->tgf", tilts, bands[0].columns, bands[0].frequency[high]))
         strength = sum((np.abs((turn * band.amplitude[:, high]).sum(axis=1)) ** 2).sum(axis=1) for band in bands)
         fits += [
@@ -81,8 +95,14 @@ def _follow_drift(
             for tilt, value in zip(tilts, np.ravel(strength), strict=True)
         ]
     best = max(fits, key=lambda fit: fit.strength / _handicap(fit.geometry))
+    parts = sum(float(np.square(np.abs(band[0].amplitude[:, _high(band[0])])).sum()) for band in spectra)
     to_beat = fits[0 if given.curved else len(tilts)].strength
-    return best.geometry if best.strength > _CLEARLY * to_beat else given
+    return best.geometry if best.strength > max(_CLEARLY * to_beat, coherence * parts) else given
+
+
+def _high(spectrum: Spectrum) -> NDArray[np.intp]:
+    """The frequencies at which drift outweighs the scene."""
+    return np.flatnonzero((spectrum.frequency > 0.15) & (spectrum.frequency < 0.52))[::2]
 
 
 def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:

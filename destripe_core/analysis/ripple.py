@@ -48,14 +48,19 @@ class Ripple:
         weight = self.quietness * _evenness(mean, self.quietness)
         return Ripple(mean, weight, (self.level - layer) * present, self.quietness, self.stride)
 
+    @property
+    def quiet_level(self) -> np.float32:
+        """The scene's mean level, by the weights."""
+        return np.float32((self.level * self.weight).sum() / max(float(self.weight.sum()), 1e-30))
+
     def as_gain(self, like: Ripple | None = None) -> Ripple:
         """Weighted to bring out stripes that grow with the level, which a quiet night side would drown.
 
-        The levels are those of `like`, if it is given.
+        Such stripes are uneven along the rows, so no patch is left out for that. The levels are those of `like`.
         """
         other = like or self
-        excess = other.level - np.float32((other.level * other.weight).sum() / max(float(other.weight.sum()), 1e-30))
-        return replace(self, mean=self.mean * np.sign(excess), weight=self.weight * np.abs(excess))
+        excess = other.level - other.quiet_level
+        return replace(self, mean=self.mean * np.sign(excess), weight=self.quietness * np.abs(excess))
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from scipy import ndimage
 
 from destripe_core.analysis.lines import LineMap
 from destripe_core.analysis.ripple import Ripple, response
-from destripe_core.analysis.spectrum import harmonics
+from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise
@@ -64,13 +64,30 @@ def uncorrected_variance(analysis: Analysis) -> float:
     variance = (found.pattern_amplitude / unit) ** 2
     if analysis.drift.is_worth_fitting or analysis.faults.layer is not None:
         variance += (found.drift_amplitude / unit) ** 2
-    if not found.periodic and (period := analysis.geometry.period):
-        spectrum = analysis.spectrum
-        # The tallest of a few frequencies is about twice the floor by chance.
-        excess = np.maximum(spectrum.power - 2.5 * spectrum.floor, 0)
-        for order in harmonics(period):
-            variance += 2 * float(excess[spectrum.near(order / period)].max() / response(order / period) ** 2)
-    return variance
+    return variance if found.periodic else variance + _undetected_pattern(analysis)
+
+
+def _undetected_pattern(analysis: Analysis) -> float:
+    period = analysis.geometry.period
+    return max(_faint_pattern(analysis.spectrum, period), _faint_gain(analysis, period)) if period else 0.0
+
+
+def _faint_pattern(spectrum: Spectrum, period: float) -> float:
+    # The tallest of a few frequencies is about twice the floor by chance.
+    excess = np.maximum(spectrum.power - 2.5 * spectrum.floor, 0)
+    peaks = (excess[spectrum.near(order / period)].max() / response(order / period) ** 2 for order in harmonics(period))
+    return 2 * float(sum(peaks))
+
+
+def _faint_gain(analysis: Analysis, period: float) -> float:
+    """A gain is seen at the levels that the weights favour, and is worth more at those of the other pixels."""
+    ripple, field = analysis.ripple, analysis.field
+    as_gain, quiet = ripple.as_gain(), ripple.quiet_level
+    if not as_gain.weight.any():
+        return 0.0
+    seen_at = float(np.average(np.abs(ripple.level - quiet), weights=as_gain.weight))
+    spectrum = measure_spectrum(as_gain, analysis.scan_rows, field.values.shape[1])
+    return _faint_pattern(spectrum, period) * float(np.square(field.sample - quiet).mean()) / seen_at**2
 
 
 def _hidden(analysis: Analysis, estimate: Estimate) -> float:
@@ -87,7 +104,8 @@ def _hidden(analysis: Analysis, estimate: Estimate) -> float:
 def _pattern_error(analysis: Analysis) -> float:
     pattern, response = analysis.pattern, analysis.pattern.response
     if response is None:
-        return 0.0
+        # Faults and drift have a spectrum of their own, in which a peak may arise by chance.
+        return min(_undetected_pattern(analysis), analysis.drift.persistence.variance)
     powers = np.square(pattern.amplitudes)
     fit = float(response.variance_by_level @ response.shares(analysis.field.sample))
     # The lines' places err too, more so the weaker the fit, and that costs in proportion to the pattern.
