@@ -6,8 +6,9 @@ import pytest
 from destripe_core.agri.instrument import channels_of
 from destripe_core.analysis.geometry_fit import fit_geometry
 from destripe_core.analysis.ripple import measure_ripple
-from destripe_core.correction import correct_band, diagnose
-from destripe_core.quality.metrics import measure_band
+from destripe_core.correction import correct_band
+from destripe_core.diagnosis import diagnose
+from destripe_core.quality.metrics import Baseline, measure_band
 from destripe_core.recipe import Recipe
 from destripe_core.simulation.stripes import StripeModel
 from tests.support import SMALL, gain_db
@@ -18,7 +19,8 @@ TOO_LITTLE = {"params": {"strength": 0}}
 
 def corrected(simulation=ONE_BAND, **settings):
     ((band, truth),), recipe = simulation.render(), Recipe.model_validate(settings)
-    return band, truth, *correct_band(band, simulation.geometry, recipe.trials("FY4B", band.channel), recipe)
+    found, choices = diagnose(band, simulation.geometry, recipe.detection), ("FY4B", band.channel)
+    return band, truth, *correct_band(band, found, recipe.trials(*choices), recipe.gate_for(*choices))
 
 
 def test_a_refused_method_falls_back_to_the_next():
@@ -44,7 +46,7 @@ def test_the_bias_is_that_of_the_rounded_counts():
 
 def test_the_amplitude_in_kelvin_is_that_of_the_stripes():
     ((band, truth),) = ONE_BAND.render()
-    found = diagnose(band, ONE_BAND.geometry, Recipe()).record.amplitude_kelvin
+    found = diagnose(band, ONE_BAND.geometry, Recipe().detection).record.amplitude_kelvin
     assert found == pytest.approx(np.std(band.table[band.counts] - band.table[truth]), rel=0.3)
 
 
@@ -78,5 +80,30 @@ def test_the_bias_that_a_curved_table_explains_is_not_held_against_a_correction(
     true_bias = band.table[truth].mean(dtype=float) - band.table[band.counts].mean(dtype=float)
     assert true_bias > Recipe().gate.max_unexplained_bias_kelvin
     assert (record.outcome, record.metrics.bias_kelvin) == ("corrected", pytest.approx(true_bias, rel=0.25))
-    shifted = measure_band(diagnose(band, ONE_BAND.geometry, Recipe()).analysis, band, truth + 2)
+    baseline = Baseline.of(diagnose(band, ONE_BAND.geometry, Recipe().detection).analysis)
+    shifted = measure_band(baseline, band, truth + 2).changed(flagged_share=0.0)
     assert [line.split()[0] for line in Recipe().gate.refusals(shifted)] == ["unexplained_bias_kelvin"]
+
+
+def test_a_band_that_is_passed_through_states_the_error_that_it_came_with():
+    band, truth, record, _ = corrected(defaults=TOO_LITTLE, gate={"on_failure": "passthrough"})
+    assert record.error_left_counts == pytest.approx(np.std(band.counts - truth.astype(float)), rel=0.3)
+    assert record.error_left_kelvin == pytest.approx(np.std(band.table[band.counts] - band.table[truth]), rel=0.3)
+
+
+def test_limits_can_be_set_for_one_band():
+    strict = {"gate": {"min_noise_reduction": 1e9}}
+    assert corrected(bands={"C10": strict})[2].outcome == "corrected"
+    assert corrected(bands={"C09": strict})[2].outcome == "refused"
+    with pytest.raises(ValueError, match=r"C09: gate: .*min_noise"):
+        Recipe.model_validate({"bands": {"C09": {"gate": {"min_noise": 1}}}})
+
+
+def test_solar_selects_every_solar_band_and_no_other():
+    def selected(**settings):
+        recipe = Recipe.model_validate({"defaults": {"method": "none"}} | settings)
+        return [number for number, channel in channels_of("FY4B").items() if recipe.selects("FY4B", channel)]
+
+    assert selected() == []
+    assert selected(solar={"method": "scanline"}) == [1, 2, 3, 4, 5, 6]
+    assert selected(solar={"method": "scanline"}, bands={"C02": {"method": "none"}}) == [1, 3, 4, 5, 6]

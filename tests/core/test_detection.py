@@ -65,3 +65,7 @@ def test_real_images(shared_data):
     irregular = detect(image("modis_band33_random"))
     assert (irregular.drifting, irregular.periodic) == (True, False)
     assert not detect(image("abi_7um_clean")).striped
+
+
+def test_each_satellite_has_its_own_period():
+    assert [agri_geometry(platform=name).period for name in ("FY4A", "FY4B")] == [4.002, agri_geometry().period]

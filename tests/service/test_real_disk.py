@@ -42,3 +42,11 @@ def test_the_real_disk_is_published_with_its_stripes_removed(real_disk, out):
     assert abs(np.nanmean(change, dtype=float)) < 0.005
     assert 0.2 < np.nanstd(change) < 0.5
     assert cli("verify", outcome["product"]).exit_code == 0
+
+
+def test_all_15_bands_pass_the_gate_with_next_to_nothing_flagged(real_disk, out, monkeypatch):
+    monkeypatch.setenv("AGRI_DESTRIPE_SOLAR__METHOD", "scanline")
+    code, (outcome,) = process(real_disk, "--out", out)
+    assert (code, [band["outcome"] for band in outcome["bands"][:6]]) == (0, ["corrected"] * 6)
+    assert all((band["flagged"] or {"share": 0})["share"] < 0.001 for band in outcome["bands"])
+    assert all(0 < band["error_left_counts"] < band["error_before_counts"] for band in outcome["bands"][:6])

@@ -55,17 +55,17 @@ def test_the_drift_solver_agrees_with_a_dense_solve():
     lines = LineMap.of(block_scan_rows(CURVED, (rows, 16 * blocks)), CURVED.line_spacing)
     mean, weight = rng.normal(size=(blocks, rows)).astype("f4"), rng.uniform(0, 3, (blocks, rows)).astype("f4")
     weight[:, [0, -1]] = 0
-    spectrum = 4 / (1 + np.arange(blocks)) ** 1.4
+    spectrum, variance = 4 / (1 + np.arange(blocks)) ** 1.4, np.resize([1, 0.5, 9, 1], lines.lines)
 
     units = np.eye(blocks * lines.lines, dtype="f4").reshape(-1, blocks, lines.lines)
     to_rows = np.stack([lines.to_rows(unit).ravel() for unit in units], axis=1).astype(float)
     observe = np.kron(np.eye(blocks), np.eye(rows) - (np.eye(rows, k=1) + np.eye(rows, k=-1)) / 2) @ to_rows
     cosines = fft.dct(np.eye(blocks), axis=0, norm="ortho")
-    prior = np.kron(cosines.T @ np.diag(1 / spectrum) @ cosines, np.eye(lines.lines))
+    prior = np.kron(cosines.T @ np.diag(1 / spectrum) @ cosines, np.diag(1 / variance))
     weighted = observe.T * weight.ravel()
     expected = to_rows @ np.linalg.solve(weighted @ observe + prior, weighted @ mean.ravel())
 
-    found = DriftSolver(lines, spectrum).solve([(Ripple(mean, weight, mean, 1), 1.0)], 200, 1e-5)
+    found = DriftSolver(lines, spectrum, variance).solve([(Ripple(mean, weight, mean, weight), 1.0)], 200, 1e-5)
     np.testing.assert_allclose(found.ravel(), expected, atol=2e-3)
 
 
@@ -126,3 +126,12 @@ def test_a_guide_band_lowers_the_error(shared_data):
         stripes = scanline.estimate(analyse(field, CURVED, guide=given), scanline.Parameters()).stripes
         gains.append(gain_db(truth, image, image - field.unit * stripes))
     assert gains[1] > gains[0] + 0.5
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 1])
+@pytest.mark.parametrize(("shape", "missing"), [((43, 48), 0.1), ((200, 300), 0)])
+def test_strong_stripes_on_a_flat_scene(shape, missing, noise):
+    rng = np.random.default_rng(0)
+    scene = np.where(rng.random(shape) < missing, np.nan, rng.normal(0, noise, shape))
+    image = scene + np.resize([8, -10, -1, 3], shape[0])[:, None]
+    assert np.nanstd(destripe(image).image - scene) < 0.1 * np.nanstd(image - scene)

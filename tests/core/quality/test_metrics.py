@@ -7,7 +7,7 @@ from destripe_core.arrays import Field
 from destripe_core.detection import analyse
 from destripe_core.quality import windows
 from destripe_core.quality.gate import Gate
-from destripe_core.quality.metrics import measure
+from destripe_core.quality.metrics import Baseline, measure
 from destripe_core.records import Metrics
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
 from tests.support import CURVED, cloudy_scene
@@ -18,7 +18,8 @@ IMAGE = SCENE + stripe_layer(SCENE, CURVED, StripeModel(pattern=4, gain=1, drift
 
 def judged(after):
     field = Field.of(IMAGE, np.ones(IMAGE.shape, bool))
-    return measure(analyse(field, CURVED), field.holding(after)).changed(bias_kelvin=0.0, unexplained_bias_kelvin=0.0)
+    metrics = measure(Baseline.of(analyse(field, CURVED)), field.holding(after))
+    return metrics.changed(bias_kelvin=0.0, unexplained_bias_kelvin=0.0, flagged_share=0.0)
 
 
 def refused_for(after):
@@ -69,7 +70,9 @@ def test_overshoot_is_refused():
 
 
 @pytest.mark.parametrize("value", [None, float("nan")])
-@pytest.mark.parametrize("name", ["noise_reduction", "stripes_left", "scene_leak", "bias_kelvin", "image_distortion"])
+@pytest.mark.parametrize(
+    "name", ["noise_reduction", "stripes_left", "scene_leak", "bias_kelvin", "worst_stripe", "image_distortion"]
+)
 def test_a_metric_that_cannot_be_computed_is_no_pass(name, value):
     (line,) = Gate().refusals(judged(SCENE).changed(**{name: value}))
     assert line.startswith(name)
@@ -78,3 +81,19 @@ def test_a_metric_that_cannot_be_computed_is_no_pass(name, value):
 def test_a_solar_band_is_judged_by_its_own_bias():
     lines = Gate().refusals(Metrics(bias_reflectance=-0.01), infrared=False)
     assert [line for line in lines if "bias" in line] == ["bias_reflectance -0.01 is beyond the limit of 0.0005"]
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1.5])
+def test_the_error_of_any_correction_is_stated(share):
+    after = IMAGE - share * destripe(IMAGE, "hmatv", geometry=CURVED).stripes
+    assert judged(after).error_left == pytest.approx(np.std(after - SCENE), rel=0.35)
+
+
+@pytest.mark.parametrize("lines", [1, 4, 12])
+def test_a_gross_stripe_that_remains_is_refused_and_placed(lines):
+    scan_rows = CURVED.scan_row(np.arange(400), np.arange(800))
+    scan_rows -= scan_rows[200, 400]
+    after = SCENE + 150 * ((scan_rows >= 0) & (scan_rows < lines) & (np.arange(800) >= 200))
+    assert "worst_stripe" in refused_for(after)
+    assert judged(after).worst_stripe_row == pytest.approx(200, abs=15)
+    assert judged(SCENE).worst_stripe < 5

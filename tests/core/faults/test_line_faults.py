@@ -1,0 +1,87 @@
+"""Faults of lines against known truth, and scenes that must not be taken for them."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from destripe_core import agri_geometry, destripe
+from destripe_core.simulation.faults import Faults
+from tests.benchmarks.cases import fy4a_scenes
+from tests.core.bands import STEADY, STRIP, clean, judged, striped
+from tests.support import cloudy_scene
+
+
+@pytest.mark.parametrize(
+    ("faults", "least", "evidence"),
+    [
+        (Faults(detector_drift=15), 7, "restless_lines"),
+        (Faults(jump=40), 7, "restless_lines"),
+        (Faults(burst=25), 5, "restless_lines"),
+        (Faults(stretches=12, stretch_offset=60), 8, "bad_stretches"),
+        (Faults(sweep_offset=-300), 17, "bad_lines"),
+    ],
+    ids=["drift", "jumps", "burst", "stretches", "sweep"],
+)
+def test_a_fault_is_found_and_corrected_and_its_error_stated(faults, least, evidence):
+    result = judged(striped(clean().counts, **STEADY, faults=faults))
+    assert (result.record.outcome, result.record.flagged) == ("corrected", None)
+    assert getattr(result.record.detection, evidence) > 0
+    assert result.gain_db > least
+    assert result.error / 1.5 < result.record.error_left_counts < result.error * 1.5
+
+
+def test_steady_stripes_have_no_faults_and_no_findings():
+    record = judged(striped(clean().counts, **STEADY)).record
+    found = record.detection
+    assert (found.bad_lines, found.bad_stretches, found.restless_lines, record.findings) == (0, 0, 0, ())
+
+
+@settings(max_examples=15)
+@given(st.floats(0.005, 0.6), st.floats(25, 200), st.integers(0, 2**16))
+def test_sparse_lines_at_any_share(share, size, seed):
+    rng, offsets = np.random.default_rng(seed), np.zeros(400)
+    rows = rng.permutation(400)[: round(400 * share)]
+    offsets[rows] = np.resize([size, -size], len(rows))
+    error = destripe(cloudy_scene() + offsets[:, None]).image - cloudy_scene()
+    assert np.sqrt(np.mean(error**2)) < 0.2 * np.sqrt(np.mean(offsets**2))
+
+
+@pytest.mark.parametrize(
+    ("faults", "finding"),
+    [
+        (Faults(detector_noise=12), "noisy detector"),
+        (Faults(interference=6), "interference"),
+        (Faults(sweep_drift=12), "whole sweeps drift"),
+    ],
+)
+def test_what_cannot_be_subtracted_is_named_and_counted(faults, finding):
+    result = judged(striped(clean().counts, **STEADY, faults=faults))
+    assert [line for line in result.record.findings if line.startswith(finding)]
+    assert result.error / 1.5 < result.record.error_left_counts < result.error * 1.5
+
+
+def test_the_noisy_detector_is_named_by_a_row_that_it_crosses():
+    result = judged(striped(clean().counts, **STEADY, faults=Faults(detector_noise=20)))
+    row = int(result.record.findings[0].split()[-1])
+    noise = np.diff(result.given.astype(float) - result.truth)[row - 2 : row + 3, 480:544].std(axis=1)
+    assert noise[2] > 0.7 * noise.max()
+
+
+def test_a_coastline_along_the_scan_is_no_stretch():
+    scan_rows = STRIP.geometry.scan_row(np.arange(480), np.arange(1024))
+    land = (scan_rows > scan_rows[240, 512]) & (np.abs(np.arange(1024) - 512) < 300)
+    truth = (clean().counts - 120 * land).astype("u2")
+    result, without = judged(striped(truth, **STEADY), truth), judged(striped(clean().counts, **STEADY))
+    assert (result.record.outcome, result.record.detection.bad_stretches) == ("corrected", 0)
+    assert result.error < 1.2 * without.error
+
+
+@pytest.mark.parametrize("index", range(6))
+def test_the_real_fy4a_scenes_come_to_no_harm(shared_data, index):
+    counts = fy4a_scenes()[index].counts
+    image = np.where(counts < 65534, counts, np.nan)
+    result = destripe(image, geometry=agri_geometry(first_row=190, first_column=750, platform="FY4A"))
+    assert (result.flags, result.detection.bad_lines, result.detection.bad_stretches) == (None, 0, 0)
+    grey_level = np.median(np.diff(np.unique(counts)))
+    assert np.sqrt(np.nanmean(result.stripes**2)) < 0.5 * grey_level

@@ -1,0 +1,60 @@
+"""Stripes that depend on the scene's level, in infrared and solar bands."""
+
+import numpy as np
+import pytest
+
+from tests.core.bands import clean, judged, striped
+
+
+def rms(error, where):
+    return np.sqrt(np.mean(error[where] ** 2.0))
+
+
+@pytest.mark.parametrize(
+    ("number", "model"), [(9, {"pattern": 2, "gain": 2, "curve": 4}), (2, {"relative_gain": 0.01})]
+)
+def test_the_stripes_go_at_the_extremes_too(number, model):
+    truth = clean(number).counts.astype(float)
+    results, top = (
+        [judged(striped(truth, seed, **model), number=number) for seed in (1, 2, 3)],
+        np.quantile(truth, 0.97),
+    )
+    assert {result.record.outcome for result in results} == {"corrected"}
+    left = [rms(result.written - truth, truth > top) / rms(result.given - truth, truth > top) for result in results]
+    assert np.median(left) < 0.2
+    assert max(left) < 0.6
+
+
+def test_solar_stripes_are_reported_in_reflectance():
+    band = clean(2)
+    result = judged(striped(band.counts, relative_gain=0.01), number=2)
+    record, true = result.record, np.std(band.table[result.given] - band.table[band.counts])
+    assert (record.amplitude_kelvin, record.error_left_kelvin) == (None, None)
+    assert record.amplitude_reflectance == pytest.approx(true, rel=0.2)
+    assert record.error_left_reflectance == pytest.approx(record.error_left_counts * 1.3 / 4095, rel=0.01)
+
+
+def lit(sun):
+    noise = np.random.default_rng(0).normal(0, 1.2, clean(2).counts.shape)
+    return np.rint(clean(2).counts * sun + 8 + noise).astype("u2")
+
+
+def test_night_is_clean():
+    record = judged(striped(lit(0), relative_gain=0.003), number=2).record
+    assert (record.outcome, record.flagged) == ("clean", None)
+
+
+def test_at_the_terminator_the_day_is_corrected_and_the_night_left_alone():
+    truth = lit(np.clip((np.arange(1024) - 400) / 400, 0, 1))
+    result = judged(striped(truth, relative_gain=0.01), truth, number=2)
+    assert (result.record.outcome, result.record.flagged) == ("corrected", None)
+    assert result.gain_db > 8
+    assert rms(result.written - result.given.astype(float), np.s_[:, :380]) < 0.3
+
+
+def test_fires_and_glint_survive():
+    truth, spots = clean(2).counts // 4, np.s_[20::57, 30::101]
+    truth[spots] = 4000
+    result = judged(striped(truth, relative_gain=0.01), truth, number=2)
+    assert result.record.outcome == "corrected"
+    assert rms(result.written - truth.astype(float), spots) < rms(result.given - truth.astype(float), spots)
