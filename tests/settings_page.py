@@ -25,9 +25,13 @@ The narrowest choice wins. One that names another method starts from that method
 [defaults]                    # every infrared band
 fallback = ["hmatv"]          # tried in turn if the gate refuses the result
 
+[solar]                       # every solar band; "none" by default
+method = "scanline"
+
 [bands.C09]
 method = "l1"
 params = { lambda2 = 0.01 }
+gate = { max_bias_kelvin = 0.05 }   # limits for this band alone
 
 [bands.C07]
 method = "none"
