@@ -49,7 +49,8 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
         return spectra, [fit for fit in fits if fit]
 
     spectra, found = peaks(ripples)
-    if nominal.period and (tallest := _tallest(found)) <= _SHARP_PEAK_RATIO:
+    # One restless detector makes a peak there too, with the wrong tilt, so a plain peak that is certain prevails.
+    if nominal.period and (tallest := _tallest(found)) < PEAK_RATIO:
         of_gain = peaks(ripple.as_gain() for ripple in ripples)[1]
         found = of_gain if _tallest(of_gain) > tallest else found
     if not found:
