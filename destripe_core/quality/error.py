@@ -8,7 +8,7 @@ correction is a sum of three parts:
 The first includes the rounding to whole counts. The second is the variance of the fit, mostly drift that is smooth
 across the lines. The third is measured apart from the model: noise, interference and gross stripes that remain.
 All are mean squares over the valid pixels, in the field's units. The bare factors below were fitted to the truth
-on seeds 0 to 1599 of `tests/benchmarks/gate.py`, which reports on other seeds.
+on cases of `tests/benchmarks/gate.py`, which reports on other seeds.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from scipy import ndimage
 
 from destripe_core.analysis.lines import LineMap
 from destripe_core.analysis.ripple import Ripple, response
-from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_spectrum
+from destripe_core.analysis.spectrum import harmonics, measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise
@@ -30,6 +30,10 @@ from destripe_core.solvers.boxes import box_maximum, box_mean
 
 # The weights are averaged over this many samples along and across the lines: 240 columns by 9 rows.
 _REACH = (5, 3)
+# Drift under about a tenth of the ripple's rms passes unseen.
+_UNSEEN = 0.008
+# From this peak ratio on, the lines' shape is certain.
+_WELL_FITTED = 100.0
 _INFORMATION = np.geomspace(1e-4, 1e5, 19)
 
 
@@ -64,36 +68,36 @@ def uncorrected_variance(analysis: Analysis) -> float:
     variance = (found.pattern_amplitude / unit) ** 2
     if analysis.drift.is_worth_fitting or analysis.faults.layer is not None:
         variance += (found.drift_amplitude / unit) ** 2
-    return variance if found.periodic else variance + _undetected_pattern(analysis)
+    return variance + _unfitted_pattern(analysis) + _UNSEEN * analysis.drift.persistence.variance
 
 
-def _undetected_pattern(analysis: Analysis) -> float:
-    period = analysis.geometry.period
-    return max(_faint_pattern(analysis.spectrum, period), _faint_gain(analysis, period)) if period else 0.0
-
-
-def _faint_pattern(spectrum: Spectrum, period: float) -> float:
-    # The tallest of a few frequencies is about twice the floor by chance.
-    excess = np.maximum(spectrum.power - 2.5 * spectrum.floor, 0)
-    peaks = (excess[spectrum.near(order / period)].max() / response(order / period) ** 2 for order in harmonics(period))
-    return 2 * float(sum(peaks))
-
-
-def _faint_gain(analysis: Analysis, period: float) -> float:
-    """A gain is seen at the levels that the weights favour, and is worth more at those of the other pixels."""
-    ripple, field = analysis.ripple, analysis.field
-    as_gain, quiet = ripple.as_gain(), ripple.quiet_level
-    if not as_gain.weight.any():
+def _unfitted_pattern(analysis: Analysis) -> float:
+    """What the spectrum still shows of a pattern that was too faint to detect, or to fit well."""
+    period, ripple, field = analysis.geometry.period, analysis.remainder, analysis.field
+    if not period or analysis.detection.peak_ratio > _WELL_FITTED or not (as_gain := ripple.as_gain()).weight.any():
         return 0.0
-    seen_at = float(np.average(np.abs(ripple.level - quiet), weights=as_gain.weight))
-    spectrum = measure_spectrum(as_gain, analysis.scan_rows, field.values.shape[1])
-    return _faint_pattern(spectrum, period) * float(np.square(field.sample - quiet).mean()) / seen_at**2
+    # Without a peak, a pattern as tall as the floor is as likely as none.
+    least = 0.0 if analysis.detection.periodic else 0.3
+
+    def power_in(seen: Ripple) -> float:
+        spectrum = measure_spectrum(seen, analysis.scan_rows, field.values.shape[1])
+        # The tallest of a few frequencies is about twice the floor by chance.
+        excess = np.maximum(spectrum.power - 2.5 * spectrum.floor, least * spectrum.floor)
+        return 2 * sum(
+            float(excess[spectrum.near(n / period)].max() / response(n / period) ** 2) for n in harmonics(period)
+        )
+
+    # A gain is seen at the levels that the weights favour, and is worth more at those of the other pixels.
+    seen_at = float(np.average(np.abs(ripple.level - ripple.quiet_level), weights=as_gain.weight))
+    worth = float(np.square(field.sample - ripple.quiet_level).mean()) / seen_at**2
+    return max(power_in(ripple), power_in(as_gain) * worth)
 
 
 def _hidden(analysis: Analysis, estimate: Estimate) -> float:
     model = analysis.drift
-    # Drift under about a tenth of the ripple's rms passes unseen.
-    variance = 0.008 * model.persistence.variance + _pattern_error(analysis) + _fault_error(analysis)
+    variance = _UNSEEN * model.persistence.variance + _pattern_error(analysis) + _fault_error(analysis)
+    # The fit of the drift takes most of a pattern along.
+    variance += _unfitted_pattern(analysis) * (0.2 if estimate.observed else 1)
     if not estimate.observed:
         return variance + 0.8 * model.power
     # The drift's own variance was measured through the scene's ripple, and is uncertain by a share of that.
@@ -104,8 +108,7 @@ def _hidden(analysis: Analysis, estimate: Estimate) -> float:
 def _pattern_error(analysis: Analysis) -> float:
     pattern, response = analysis.pattern, analysis.pattern.response
     if response is None:
-        # Faults and drift have a spectrum of their own, in which a peak may arise by chance.
-        return min(_undetected_pattern(analysis), analysis.drift.persistence.variance)
+        return 0.0
     powers = np.square(pattern.amplitudes)
     fit = float(response.variance_by_level @ response.shares(analysis.field.sample))
     # The lines' places err too, more so the weaker the fit, and that costs in proportion to the pattern.
@@ -126,7 +129,9 @@ def _fault_error(analysis: Analysis) -> float:
         return 0.0
     trust = np.sqrt(ripple.quietness[near] / (1 + ripple.quietness[near]))
     persistent = float(np.average((ripple.mean * np.roll(ripple.mean, 1, axis=0))[near], weights=trust))
-    return 0.4 * max(persistent, 0) * float(np.count_nonzero(near) / np.count_nonzero(ripple.quietness))
+    share = float(np.count_nonzero(near) / np.count_nonzero(ripple.quietness))
+    # What is smooth across a thick fault leaves no ripple.
+    return 0.3 * max(persistent, 0) * share + 0.002 * analysis.faults.power
 
 
 def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]) -> float:
