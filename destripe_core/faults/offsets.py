@@ -26,6 +26,8 @@ _LEAST_SHARE, _LEAST_BLOCKS = 0.3, 8
 _AROUND_LINES = 101
 # Under this many lines, a running median of the profile cannot tell a front from a run of faulty lines.
 _FRONT_LINES = 51
+# Where this share of the steps is large, most of those lines may be off the same way by chance: that is no front.
+_CROWDED = 0.4
 # More adjacent lines than this, or than two sweeps, that are all off the same way may be a band of cloud.
 _THICKEST = 9
 # Between two rows the map to lines loses some of the finest detail, so what it missed is measured and added.
@@ -106,7 +108,8 @@ def _sparse_offsets(steps: Doubles, variance: Doubles, eligible: Mask, thickest:
     steps, typical = np.where(known, steps, 0), float(np.median(variance[eligible & known]))
     # A running median follows a front exactly, and ignores lines that stand out.
     scene, span = np.zeros(len(steps)), slice(max(known.argmax() - 1, 0), len(known) - known[::-1].argmax())
-    scene[span][1:] = np.diff(ndimage.median_filter(np.cumsum(steps[span]), _FRONT_LINES, mode="mirror"))
+    if np.mean(np.square(steps[known]) > _THRESHOLD**2 * 4 * typical + _LEAST_UNITS**2) <= _CROWDED:
+        scene[span][1:] = np.diff(ndimage.median_filter(np.cumsum(steps[span]), _FRONT_LINES, mode="mirror"))
     trend = ndimage.gaussian_filter1d(np.clip(scene, *np.quantile(scene[known], [0.02, 0.98])), _FRONT_LINES / 4)
     fronts = np.square(scene - trend)
     precision = 1 / (variance + typical + np.where(fronts > 16 * typical, 4 * fronts, 0))
