@@ -6,12 +6,12 @@ measured on what those before it leave.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from destripe_core.analysis.drift import Drift, measure_drift
-from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO, fit_geometry
+from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO, LONGEST_PERIOD, fit_geometry
 from destripe_core.analysis.lines import LineMap, block_scan_rows
 from destripe_core.analysis.pattern import Pattern, fit_pattern
 from destripe_core.analysis.ripple import Ripple, measure_ripple
@@ -64,6 +64,9 @@ def analyse(
     sound = ripple = ripple or measure_ripple(field)
     geometry = nominal if fitted else fit_geometry([ripple], shape, nominal)
     spectrum, ratios, pattern = _find_pattern(field, ripple, geometry)
+    if pattern.response and not nominal.period and (longer := _longer_period(field, ripple, pattern, geometry)):
+        geometry = longer
+        spectrum, ratios, pattern = _find_pattern(field, ripple, geometry)
     lines = LineMap.of(pattern.scan_rows, geometry.line_spacing).aligned(ripple)
     faults = find_line_faults(field, ripple, pattern, lines, geometry.detectors)
     if faults.layer is not None:
@@ -97,6 +100,19 @@ def _find_pattern(field: Field, ripple: Ripple, geometry: ScanGeometry) -> tuple
     if max(ratios, default=0) < EXPECTED_PEAK_RATIO:
         return spectrum, ratios, Pattern.absent(ripple, scan_rows)
     return spectrum, ratios, fit_pattern(ripple, scan_rows, geometry, field)
+
+
+def _longer_period(field: Field, ripple: Ripple, pattern: Pattern, geometry: ScanGeometry) -> ScanGeometry | None:
+    """A strong harmonic can pass for the fundamental, and hide the others in its skirts until it is taken out."""
+    left = fit_geometry([replace(ripple, mean=pattern.residual)], field.values.shape, replace(geometry, period=None))
+    if left.period is None or geometry.period is None:
+        return None
+    for times in (2, 3, 4):
+        period = times * geometry.period
+        order, within_ours = period / left.period, geometry.period / left.period
+        if abs(order - round(order)) < 0.02 < abs(within_ours - round(within_ours)) and period <= LONGEST_PERIOD:
+            return replace(geometry, period=float(round(period)) if abs(period - round(period)) < 0.01 else period)
+    return None
 
 
 def _verdict(

@@ -18,7 +18,7 @@ from destripe_core.geometry import ScanGeometry
 PEAK_RATIO = 25.0
 # Where the period is known to a few per cent there are few frequencies to try, and less will do.
 EXPECTED_PEAK_RATIO = 12.0
-_LONGEST_PERIOD = 48.0
+LONGEST_PERIOD = 48.0
 _FEWEST_SWEEPS = 6
 _NOMINAL_TOLERANCE = 0.03
 # What each harmonic must earn, in amplitude over the floor. Otherwise twice the true period would fit as well.
@@ -141,7 +141,7 @@ def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
 
 def _best_period(spectrum: Spectrum, ratio: Doubles, nominal: float | None) -> float | None:
     """The period whose harmonics collect the most peaks, near the nominal one if that does about as well."""
-    lowest = max(1 / _LONGEST_PERIOD, _FEWEST_SWEEPS * spectrum.resolution)
+    lowest = max(1 / LONGEST_PERIOD, _FEWEST_SWEEPS * spectrum.resolution)
     fundamental = np.arange(lowest, 0.52, spectrum.resolution / 16)
     most = np.maximum(1, np.rint(1 / fundamental) // 2)
     score, tallest = np.zeros_like(fundamental), np.zeros_like(fundamental)

@@ -69,3 +69,8 @@ def test_real_images(shared_data):
 
 def test_each_satellite_has_its_own_period():
     assert [agri_geometry(platform=name).period for name in ("FY4A", "FY4B")] == [4.002, agri_geometry().period]
+
+
+def test_a_strong_harmonic_is_not_taken_for_the_period():
+    offsets = 50 * np.resize([1, -1, -1, 1, 0, 0, 0, -1, 0, 1], 400)[:, None]
+    assert detect(cloudy_scene() + 10 * offsets).period == 10
