@@ -131,7 +131,7 @@ def _fault_error(analysis: Analysis) -> float:
     persistent = float(np.average((ripple.mean * np.roll(ripple.mean, 1, axis=0))[near], weights=trust))
     share = float(np.count_nonzero(near) / np.count_nonzero(ripple.quietness))
     # What is smooth across a thick fault leaves no ripple.
-    return 0.3 * max(persistent, 0) * share + 0.002 * analysis.faults.power
+    return 0.3 * max(persistent, 0) * share + 0.001 * analysis.faults.power
 
 
 def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]) -> float:
