@@ -53,7 +53,7 @@ def run_comparison(
             known = None
             if truth:
                 (folder := copy.path.with_name("truth")).mkdir()
-                known = _read_plain(fetch(truth, folder), band)
+                known = _read_plain(fetch(truth, folder, settings), band)
             if copy.file_name.lower().endswith(_PLAIN):
                 subject, choice = Subject.of(_read_plain(copy, band), ScanGeometry(), known), settings.defaults
                 gate = settings.gate
@@ -80,7 +80,7 @@ def run_comparison(
         on_method(contender.method)
     unit = "K" if subject.band and subject.band.channel.infrared else ""
     files = {f"{name}.png": png for name, png in draw_comparison(shown(field), pictures, unit).items()}
-    files["metrics.csv"], store = _csv(contenders), open_store(out)
+    files["metrics.csv"], store = _csv(contenders), open_store(out, settings)
     for name, content in files.items():
         store.write(name, content)
     return _tables(subject, contenders), [store.location(name) for name in files]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from destripe_core.agri.names import GranuleName
 
 PROVENANCE, QUICKLOOK = ".json", ".png"
-LEDGER, CAMPAIGNS = "ledger", "campaigns"
-OUTPUT_FOLDERS = ("published", "quarantine", "superseded", "names", LEDGER, CAMPAIGNS)
+LEDGER, CAMPAIGNS, CHANGES, STATE = "ledger", "campaigns", "changes", "state"
+OUTPUT_FOLDERS = ("published", "quarantine", "superseded", "names", LEDGER, CAMPAIGNS, CHANGES, STATE)
 
 
 class NewerFormat(Exception):
@@ -33,6 +33,11 @@ class Place:
     def name_claim(self) -> str:
         """Holds the file name under which the granule is published: that of its first delivery."""
         return f"names/{self.day}/{self.granule}.name"
+
+    @property
+    def repeats(self) -> str:
+        """Says when bytes that had a product already were last delivered."""
+        return f"names/{self.day}/{self.granule}.repeats"
 
     def published(self, file_name: str) -> str:
         return f"published/{self.day}/{file_name}"

@@ -12,7 +12,7 @@ from flows.storage import ABSENT, Conflict, open_store
 
 def deliver_simulation(simulation: Simulation, location: str, settings: Settings) -> str:
     """Write a granule and its truth, and return where the granule is. A real one of that name is never replaced."""
-    store = open_store(location)
+    store = open_store(location, settings)
     with scratch_folder(settings.scratch) as folder:
         granule, truths = simulation.write(folder)
         np.savez_compressed(folder / "truth.npz", allow_pickle=False, **truths)

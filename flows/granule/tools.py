@@ -15,6 +15,7 @@ from flows.granule.pipeline import reading, surveyed
 from flows.granule.provenance import Provenance
 from flows.granule.sandbox import Sandbox, borrowed_sandbox
 from flows.layout import PROVENANCE, QUICKLOOK
+from flows.machine.deadline import within
 from flows.scratch import scratch_folder
 from flows.settings import Settings, SettingsError
 from flows.storage import ABSENT, Conflict, open_file, open_store
@@ -24,7 +25,8 @@ from flows.storage import ABSENT, Conflict, open_file, open_store
 def fetched(source: str, settings: Settings) -> Iterator[tuple[Copy, Sandbox]]:
     with borrowed_sandbox(settings.retries.step_timeout_seconds) as sandbox, scratch_folder(settings.scratch) as folder:
         sandbox.start()
-        yield fetch(source, folder), sandbox
+        limit = settings.retries.step_timeout_seconds
+        yield within(limit, f"fetching {source}", lambda: fetch(source, folder, settings)), sandbox
 
 
 def inspect_granule(source: str, settings: Settings) -> tuple[Header, ScanGeometry, list[BandRecord]]:
@@ -43,7 +45,7 @@ def inspect_granule(source: str, settings: Settings) -> tuple[Header, ScanGeomet
 
 def verify_product(product: str, settings: Settings) -> list[str]:
     """Every way in which a product and its provenance disagree."""
-    store, key = open_file(product)
+    store, key = open_file(product, settings)
     stored, _ = store.read(key + PROVENANCE)
     item, problems, record = Provenance.parse(stored), [], None
     try:
@@ -64,7 +66,7 @@ def verify_product(product: str, settings: Settings) -> list[str]:
 
 def restore_product(product: str, out: str, settings: Settings) -> str:
     """Write the granule with its original counts into `out`, and return where it is. Nothing is overwritten."""
-    store = open_store(out)
+    store = open_store(out, settings)
     with fetched(product, settings) as (copy, sandbox):
         original = reading(lambda: sandbox.call(steps.restore, copy))
         try:

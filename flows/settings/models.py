@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
 from destripe_core.models import Model
 from destripe_core.recipe import Recipe
@@ -18,6 +18,27 @@ def _folder_name(text: str) -> str:
     return text
 
 
+def _series(text: str) -> str:
+    if not re.fullmatch(r"FY4[A-Z]( [A-Z][A-Z0-9]*)?( [0-9]+ m)?", text):
+        raise ValueError('name a satellite, and a region or a resolution if need be, as in "FY4A REGC 4000 m"')
+    return text
+
+
+def _bucket_url(text: str) -> str:
+    if not re.fullmatch(r"s3://[A-Za-z0-9._-]{3,255}(/.*)?", text):
+        raise ValueError("use the form s3://bucket or s3://bucket/prefix")
+    return text.rstrip("/")
+
+
+def _endpoint(text: str) -> str:
+    if not re.fullmatch(r"https?://[^@\s]+", text):
+        raise ValueError("use the form https://host, with no user or password")
+    return text
+
+
+_AS_LIST = BeforeValidator(
+    lambda value: [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+)
 _LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 _AS_TEXT = BeforeValidator(lambda value: str(value) if type(value) is int else value)
 
@@ -28,7 +49,10 @@ class Retries(Model):
         1.0, ge=0, le=3600, description="The wait before the first; each later wait is tripled."
     )
     step_timeout_seconds: float = Field(
-        600.0, gt=0, le=86400, description="A band, or any other step that reads the file, is killed after this long."
+        600.0, gt=0, le=86400, description="Any step, such as a band, a fetch or a publication, ends after this long."
+    )
+    prefect_seconds: float = Field(
+        20.0, gt=0, le=3600, description="Work goes on without a Prefect API that has not answered for this long."
     )
 
     @property
@@ -44,7 +68,9 @@ class Logs(Model):
 
 
 class Watch(Model):
-    scan_seconds: float = Field(30.0, gt=0, le=86400, description="Between two full scans of the inbox.")
+    scan_seconds: float = Field(30.0, gt=0, le=86400, description="Between two looks for recent granules.")
+    recent_hours: float = Field(12.0, gt=0, le=1e5, description="Those reach back this far before the newest slot.")
+    full_scan_seconds: float = Field(3600.0, gt=0, description="Between two scans of all of a large inbox.")
     settle_seconds: float = Field(
         2.0,
         ge=0,
@@ -62,15 +88,24 @@ class Watch(Model):
 
 class Campaign(Model):
     workers: int = Field(1, ge=1, le=1024, description="Granules at once; also the processes of `--dask local`.")
+    idle_seconds: float = Field(600.0, gt=0, description="A campaign stops once Dask has had no worker for this long.")
 
 
 class Monitoring(Model):
     window_days: int = Field(30, ge=1, le=3660, description="How far back gaps and stripe amplitudes are shown.")
-    silence_minutes: float = Field(45.0, ge=0.2, description="A feed is silent after this long: three slots.")
+    silence_minutes: float = Field(
+        45.0, ge=0.2, description="A series is silent after this long, plus any pause that it makes every day."
+    )
+    retired: Annotated[tuple[Annotated[str, AfterValidator(_series)], ...], _AS_LIST] = Field(
+        (), description='Series that have ended on purpose, such as "FY4A", "FY4A REGC" or "FY4B DISK 2000 m".'
+    )
+    gather_seconds: float = Field(
+        10.0, ge=0, le=3600, description="Granules that are held within this long of each other share one alert."
+    )
     rise_factor: float = Field(
         1.5, gt=1, description="Alert when a band's stripes are this many times their usual size."
     )
-    webhook_url: SecretStr | None = Field(None, description='`deploy` has alerts posted here, as {"text": "..."}.')
+    webhook_url: SecretStr | None = Field(None, description='Alerts are posted here, as {"text": "..."}.')
 
 
 class Deployment(Model):
@@ -80,7 +115,34 @@ class Deployment(Model):
     scan_seconds: float = Field(60.0, ge=0, description="Between scheduled scans. Set 0 where `watch` is running.")
     health_cron: str = Field("7 * * * *", description='When the health report runs, in UTC; "" for never.')
     nightly_cron: str = Field("20 18 * * *", description='When missing and failed granules are made up; "" for never.')
-    nightly_days: int = Field(3, ge=1, le=3660, description="How many days back that campaign looks.")
+    nightly_days: int = Field(3, ge=1, le=3660, description="How many days back it looks for what is missing.")
+
+
+class Bucket(Model):
+    url: Annotated[str, AfterValidator(_bucket_url)] = Field(
+        description="The bucket or prefix that these settings are for. The longest that matches counts."
+    )
+    endpoint_url: Annotated[str, AfterValidator(_endpoint)] | None = Field(None, description="In place of boto3's.")
+    region: str | None = Field(None, description="In place of boto3's.")
+    profile: str | None = Field(None, description="A profile in boto3's files, which are read again when they change.")
+    access_key_id: SecretStr | None = Field(None, description="With the next, in place of a profile.")
+    secret_access_key: SecretStr | None = Field(None, description="Neither is sent to Prefect: workers need their own.")
+    anonymous: bool = Field(False, description="Sign no request, for a public bucket.")
+    requester_pays: bool = Field(False, description="Agree to pay for the requests.")
+    addressing_style: Literal["auto", "virtual", "path"] = Field(
+        "auto", description='Where the bucket\'s name goes. "auto" knows that Alibaba and Huawei want "virtual".'
+    )
+    single_writer: bool = Field(
+        False, description="For an output without conditional writes: declares that only one machine writes to it."
+    )
+
+    @model_validator(mode="after")
+    def _one_identity(self) -> Self:
+        if (self.access_key_id is None) != (self.secret_access_key is None):
+            raise ValueError("give access_key_id and secret_access_key together")
+        if [bool(self.profile), bool(self.access_key_id), self.anonymous].count(True) > 1:
+            raise ValueError("choose one of profile, keys and anonymous")
+        return self
 
 
 class Settings(Recipe):
@@ -94,6 +156,9 @@ class Settings(Recipe):
         None, description="For work files, about five times a granule's size. By default in the temporary folder."
     )
     retries: Retries = Field(Retries(), description="What happens when a step fails or hangs.")
+    stores: dict[Annotated[str, AfterValidator(_folder_name)], Bucket] = Field(
+        {}, description="Buckets that differ from boto3's defaults, under names of your own, such as [stores.inbox]."
+    )
     logs: Logs = Field(Logs(), description="The log on standard error and in each Prefect run.")
     watch: Watch = Field(Watch(), description="Live ingest, by `watch` or by the scheduled scan.")
     campaign: Campaign = Field(Campaign(), description="Reprocessing.")

@@ -5,37 +5,42 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from flows.settings import SettingsError
+from flows.machine.deadline import within
+from flows.settings import Settings, SettingsError
 from flows.storage.base import ABSENT, Conflict, Entry, Store
 from flows.storage.local import LocalStore
 
 __all__ = ["ABSENT", "Conflict", "Entry", "Store", "open_existing", "open_file", "open_store"]
 
 
-def open_store(location: str) -> Store:
+def open_store(location: str, settings: Settings | None = None) -> Store:
     """The folder or the bucket prefix at `location`. Nothing is touched until it is used."""
     if not location:
         raise SettingsError("a location must not be empty")
     if uri := _bucket_and_key(location):
-        return _s3(uri[0], uri[1].rstrip("/") and f"{uri[1].rstrip('/')}/")
+        return _s3(uri[0], uri[1].rstrip("/") and f"{uri[1].rstrip('/')}/", settings)
     return LocalStore(Path(location).expanduser())
 
 
-def open_existing(location: str) -> Store:
+def open_existing(location: str, settings: Settings | None = None) -> Store:
     """As `open_store`, for a place that must be there already."""
-    store = open_store(location)
+    store = open_store(location, settings)
     try:
-        store.check_readable()
+        within(
+            (settings or Settings()).retries.step_timeout_seconds,
+            f"looking at {store.location()}",
+            store.check_readable,
+        )
     except (FileNotFoundError, NotADirectoryError):
         raise SettingsError(f"there is no folder {store.location()}") from None
     return store
 
 
-def open_file(location: str) -> tuple[Store, str]:
+def open_file(location: str, settings: Settings | None = None) -> tuple[Store, str]:
     """The store that holds one file, and its key there."""
     if uri := _bucket_and_key(location):
         folder, slash, name = uri[1].rpartition("/")
-        return _s3(uri[0], folder + slash), name
+        return _s3(uri[0], folder + slash, settings), name
     path = Path(location).expanduser().absolute()
     return LocalStore(path.parent), path.name
 
@@ -49,7 +54,12 @@ def _bucket_and_key(location: str) -> tuple[str, str] | None:
     return found[1], found[2] or ""
 
 
-def _s3(bucket: str, prefix: str) -> Store:
+def _s3(bucket: str, prefix: str, settings: Settings | None) -> Store:
     from flows.storage.s3 import S3Store
 
-    return S3Store(bucket, prefix)
+    matching = [
+        own
+        for own in (settings.stores.values() if settings else ())
+        if f"s3://{bucket}/{prefix}".startswith(f"{own.url}/")
+    ]
+    return S3Store(bucket, prefix, max(matching, key=lambda own: len(own.url), default=None))

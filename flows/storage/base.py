@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -12,7 +12,9 @@ from typing import BinaryIO
 
 # As the expected version in a write: there must be no such key yet.
 ABSENT = ""
-_PROBE = ".probe"
+PROBE = ".probe"
+# Given a key, a later one up to which a listing may pass over everything, or None.
+Skip = Callable[[str], str | None]
 
 
 class Conflict(Exception):
@@ -21,12 +23,24 @@ class Conflict(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """A stored file. Its `version` changes whenever its content does, and may change at other times."""
+    """A stored file. Its `version` changes whenever its content does, and may change at other times.
+
+    Attributes:
+        modified: When it arrived, by the store's clock.
+        stamp: Changes when it is delivered again, even with the same bytes, but not with its rights or its owner.
+        uri: Where it is, if `version` tells only the bytes and so may come back.
+        archived: It is in cold storage, and must be restored before it can be read.
+        touched: Its times have been set by `touch`, and not by a write.
+    """
 
     key: str
     size: int
     version: str
     modified: datetime
+    stamp: str = ""
+    uri: str = ""
+    archived: bool = False
+    touched: bool = False
 
 
 class Store(ABC):
@@ -47,8 +61,26 @@ class Store(ABC):
     def stat(self, key: str) -> Entry | None: ...
 
     @abstractmethod
-    def list(self, prefix: str = "", without: Collection[str] = ()) -> Iterator[Entry]:
-        """Everything in and below the folder `prefix`, but for the folders `without`; freshly listed, in any order."""
+    def list(
+        self,
+        prefix: str = "",
+        without: Collection[str] = (),
+        *,
+        named: str = "",
+        after: str = "",
+        skip: Skip | None = None,
+    ) -> Iterator[Entry]:
+        """Everything in and below the folder `prefix`, but for the folders `without`; freshly listed, in any order.
+
+        Args:
+            named: Only what has a name in that folder that begins so.
+            after: Only the keys that sort after this.
+            skip: Is asked only once the listing has grown long, so a short one is always complete.
+        """
+
+    @abstractmethod
+    def folders(self, prefix: str) -> Iterator[str]:
+        """The names of those directly in the folder `prefix`."""
 
     @abstractmethod
     def open(self, key: str) -> AbstractContextManager[tuple[BinaryIO, Entry]]:
@@ -66,12 +98,20 @@ class Store(ABC):
         except FileNotFoundError:
             return None, ABSENT
 
+    @abstractmethod
     def check_writable(self) -> None:
-        """Some S3 stores accept a condition and ignore it. Publication would not be safe there."""
-        with suppress(Conflict):
-            for _ in range(2):
-                self.write(_PROBE, b"", ABSENT)
-            raise OSError(f"{self.location()} ignores conditional writes, so it cannot be an output")
+        """Raises an OSError that names the cause, unless the store does all that publication relies on."""
+
+    def prepare(self) -> None:  # noqa: B027
+        """Before a first publication: what is needed of `check_writable`, which costs nothing the second time."""
+
+    def unfinished(self, key: str) -> str | None:
+        """The name of a download tool's control file that lies beside a key, if there is one."""
+        return None
+
+    def changed_with_its_folder(self, entry: Entry) -> bool:
+        """Whether its folder's rights or owner were set at the time when it last changed."""
+        return False
 
 
 def checked_key(key: str) -> str:

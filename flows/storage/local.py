@@ -5,17 +5,24 @@ from __future__ import annotations
 import os
 import shutil
 import stat
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
 
+from flows.machine.deadline import check_deadline
+from flows.machine.ownership import adopt, make_folders
 from flows.scratch import locked, scratch_folder
-from flows.storage.base import ABSENT, Conflict, Entry, Store, checked_key
+from flows.storage.base import ABSENT, PROBE, Conflict, Entry, Skip, Store, checked_key
 
 STAGING = ".staging"
 _LAST_TIMESTAMP = 2**35  # About the year 3000. File systems allow times that `datetime` does not.
+# aria2, axel and lftp give a file its full size at once, and fill it in any order while one of these lies beside it.
+_CONTROL_FILES = (".aria2", ".st", ".lftp-pget-status")
+_SHORT_LISTING = 1000
+TOGETHER_SECONDS = 60
 
 
 class LocalStore(Store):
@@ -28,43 +35,79 @@ class LocalStore(Store):
     def check_readable(self) -> None:
         os.scandir(self.root).close()
 
+    def check_writable(self) -> None:
+        self.write(PROBE, b"")
+
     def stat(self, key: str) -> Entry | None:
         try:
-            return _entry(key, (self.root / key).stat())
+            status = (path := self.root / key).stat()
+            # A write leaves the access time alone, and making a file changes its folder at the same instant.
+            alike = status.st_atime_ns == status.st_mtime_ns == status.st_ctime_ns
+            return replace(_entry(key, status), touched=alike and path.parent.stat().st_mtime < status.st_mtime - 0.05)
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def list(self, prefix: str = "", without: Collection[str] = ()) -> Iterator[Entry]:
+    def unfinished(self, key: str) -> str | None:
+        beside = (self.root / f"{key}{suffix}" for suffix in _CONTROL_FILES)
+        return next((path.name for path in beside if os.path.lexists(path)), None)
+
+    def changed_with_its_folder(self, entry: Entry) -> bool:
+        folder = (self.root / entry.key).parent.stat()
+        apart = abs(folder.st_ctime - entry.modified.timestamp())
+        return folder.st_ctime_ns != folder.st_mtime_ns and apart < TOGETHER_SECONDS
+
+    def list(
+        self,
+        prefix: str = "",
+        without: Collection[str] = (),
+        *,
+        named: str = "",
+        after: str = "",
+        skip: Skip | None = None,
+    ) -> Iterator[Entry]:
         """Hidden names are passed over: that is where transfers in progress live. Links are followed once."""
-        pending, seen = [prefix.rstrip("/")], set()
+        top = prefix.rstrip("/")
+        pending, seen, count = [top], set[tuple[int, int]](), 0
         while pending:
             folder = pending.pop()
-            try:
-                status = (self.root / folder).stat()
-                if (identity := (status.st_dev, status.st_ino)) in seen:
+            if skip and count > _SHORT_LISTING and skip(folder):
+                continue
+            for child in self._children(folder, seen, is_top=folder == top):
+                key, count = f"{folder}/{child.name}" if folder else child.name, count + 1
+                if folder == top and not child.name.startswith(named):
                     continue
-                seen.add(identity)
-                with os.scandir(self.root / folder) as listing:
-                    children = [child for child in listing if not child.name.startswith(".")]
-            except (FileNotFoundError, NotADirectoryError):
-                continue
-            except PermissionError:
-                if len(seen) <= 1 and not pending:
-                    raise
-                import structlog  # Not at the top: the sandbox imports this module, and should start quickly.
-
-                structlog.get_logger().warning("folder cannot be read", folder=self.location(folder))
-                continue
-            for child in children:
-                key = f"{folder}/{child.name}" if folder else child.name
+                if (key <= after and not after.startswith(key)) or (skip and count > _SHORT_LISTING and skip(key)):
+                    continue
                 try:
                     status = child.stat()
                 except OSError:  # Gone since the listing, or a link to nowhere.
                     continue
                 if stat.S_ISDIR(status.st_mode) and key not in without:
                     pending.append(key)
-                elif stat.S_ISREG(status.st_mode):
+                elif stat.S_ISREG(status.st_mode) and key > after:
                     yield _entry(key, status)
+
+    def folders(self, prefix: str) -> Iterator[str]:
+        return (child.name for child in self._children(prefix, set(), is_top=True) if child.is_dir())
+
+    def _children(self, folder: str, seen: set[tuple[int, int]], *, is_top: bool) -> Sequence[os.DirEntry[str]]:
+        check_deadline()
+        try:
+            status = (self.root / folder).stat()
+            if (identity := (status.st_dev, status.st_ino)) in seen:
+                return []
+            seen.add(identity)
+            with os.scandir(self.root / folder) as listing:
+                return [child for child in listing if not child.name.startswith(".")]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        except PermissionError:
+            if is_top:
+                raise
+            import structlog  # Not at the top: the sandbox imports this module, and should start quickly.
+
+            structlog.get_logger().warning("folder cannot be read", folder=self.location(folder))
+            return []
 
     @contextmanager
     def open(self, key: str) -> Iterator[tuple[BinaryIO, Entry]]:
@@ -85,8 +128,11 @@ class LocalStore(Store):
             else:
                 staged.write_bytes(content)
             _flush(staged)
-            _make_folder(path.parent)
+            for made in make_folders(path.parent):
+                _flush(made.parent)
+            adopt(staged, path.parent, writable=False)
             with locked(self.root / STAGING / ".commit"):
+                check_deadline()
                 standing = self.stat(key)
                 if expect not in (None, standing.version if standing else ABSENT):
                     raise Conflict(key)
@@ -100,14 +146,7 @@ def _entry(key: str, status: os.stat_result) -> Entry:
     # The change time catches a rewrite that keeps size and modification time, as `cp -p` can.
     version = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
     arrived = datetime.fromtimestamp(min(max(status.st_ctime, 0), _LAST_TIMESTAMP), UTC)
-    return Entry(key, status.st_size, version, arrived)
-
-
-def _make_folder(folder: Path) -> None:
-    if not folder.is_dir():
-        _make_folder(folder.parent)
-        folder.mkdir(exist_ok=True)
-        _flush(folder.parent)
+    return Entry(key, status.st_size, version, arrived, f"{status.st_size}-{status.st_mtime_ns}-{status.st_ino}")
 
 
 def _flush(path: Path) -> None:
