@@ -10,7 +10,7 @@ from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 from destripe_core.records import BandRecord
 
-# Version 2 only added keys to the bands, so a line of version 1 reads as one in which they are unset.
+# The content of version 2 only added keys to the bands, so a line of version 1 reads as one in which they are unset.
 LEDGER_VERSION: Final = 2
 
 
