@@ -48,6 +48,11 @@ class GranuleName:
             f"{self.start:%Y%m%d%H%M%S}_{self.end:%Y%m%d%H%M%S}_{self.resolution:04d}M_{self.version}.HDF"
         )
 
+    def spelt_like(self, file_name: str) -> str:
+        """The usual spelling, after the broadcast prefix if `file_name` is a granule's name with one."""
+        found = _NAME.fullmatch(file_name)
+        return (file_name[: found.start("platform")].upper() if found else "") + str(self)
+
     @property
     def label(self) -> str:
         """A short form for people."""

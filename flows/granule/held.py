@@ -10,28 +10,43 @@ from destripe_core.agri.names import GranuleName
 from flows.granule import steps
 from flows.granule.fetch import Copy, download
 from flows.granule.pipeline import Job, job_for
-from flows.granule.provenance import Provenance
+from flows.granule.provenance import Arrival, Provenance
 from flows.granule.runner import Runner
 from flows.layout import PROVENANCE, Place
 from flows.ledger import Ledger, verdict
+from flows.ledger.lines import releasable
+from flows.ledger.overview import Overview
+from flows.machine.deadline import within
 from flows.outcome import Outcome, Status
 from flows.settings import Settings, SettingsError
 from flows.storage import open_store
 
 
-def find_held(wanted: str, out: str, settings: Settings) -> Outcome:
-    """The outcome of the one held granule whose name is, or contains, `wanted`."""
-    ledger, part = Ledger(open_store(out), settings.collection), wanted.rpartition("/")[2]
-    name = GranuleName.parse(part)
+def find_held(wanted: str, out: str, settings: Settings, *, to_release: bool = False) -> Outcome:
+    """The outcome of the one held granule whose name is, or contains, `wanted`.
+
+    That is its last delivery's. `to_release`, it is that of its last candidate, which a later failure does not hide.
+    """
+    find = partial(_find_held, wanted, Ledger(open_store(out, settings), settings.collection), to_release)
+    return within(settings.retries.step_timeout_seconds, "the search for the granule", find)
+
+
+def _find_held(wanted: str, ledger: Ledger, to_release: bool) -> Outcome:
+    part = wanted.rpartition("/")[2]
+    if not (name := GranuleName.parse(part)):
+        held = [line for line in Overview.of(ledger).held if part.upper() in line.granule]
+        if len(held) > 1:
+            raise SettingsError(f"{len(held)} held granules match {wanted!r}; give more of the name")
+        name = GranuleName.parse(held[0].granule) if held else None
     history = ledger.history([name] if name else None)
-    found = [verdict(lines) for granule, lines in history.items() if (str(name) if name else part.upper()) in granule]
-    held = [line for line in found if line.status.is_held]
-    if len(held) > 1:
-        raise SettingsError(f"{len(held)} held granules match {wanted!r}; give more of the name")
-    if not (outcome := next(ledger.outcomes(held), None)):
-        state = f"it is {found[0].status}" if len(found) == 1 else "`status` lists the held ones"
-        raise SettingsError(f"no held granule in collection {settings.collection} matches {wanted!r}; {state}")
-    return outcome
+    found = [lines for granule, lines in history.items() if (str(name) if name else part.upper()) in granule]
+    if len(found) == 1 and (line := verdict(found[0])).status.is_held:
+        if to_release:
+            line = releasable(found[0]) or line
+        for outcome in ledger.outcomes([line]):
+            return outcome
+    state = f"it is {verdict(found[0]).status}" if len(found) == 1 else "`status` lists the held ones"
+    raise SettingsError(f"no held granule in collection {ledger.collection} matches {wanted!r}; {state}")
 
 
 def check_releasable(held: Outcome, reason: str) -> None:
@@ -54,13 +69,17 @@ def _release(job: Job, held: Outcome, reason: str, folder: Path) -> None:
     assert name and held.input_sha256
     key = Place(held.collection, name).quarantined(file_name, held.input_sha256)
 
-    def fetch() -> Copy:
-        copy, report = download(job.store, key, folder / "input"), Provenance.parse(job.store.read(key + PROVENANCE)[0])
+    def fetch() -> tuple[Copy, Provenance]:
+        copy, report = download(job.store, key, folder), Provenance.parse(job.store.read(key + PROVENANCE)[0])
         if report is None or report.product_sha256 != copy.sha256:
             raise BadGranule("the held candidate does not match its report; retry the granule")
-        return copy
+        return copy, report
 
-    copy = job.runner.run("fetch", fetch)
+    copy, report = job.runner.run_limited("fetch", fetch)
     candidate = job.runner.run("write", lambda: job.sandbox.call(steps.release, copy, reason))
-    publisher = job.publisher(name, held.input, held.input_sha256, lambda: True)
-    job.note_standing(job.runner.run("publish", lambda: publisher.publish(candidate, file_name)))
+    recorded = Arrival(held.arrived or held.started, held.started)
+    arrival = report.arrival if report.arrival and report.arrival.stored == recorded.stored else recorded
+    publisher = job.publisher(name, held.input, arrival, folder, lambda: False)
+    job.note_standing(
+        job.runner.run_limited("publish", lambda: publisher.publish(candidate, name.spelt_like(file_name)))
+    )

@@ -18,8 +18,9 @@ from destripe_core.agri.names import GranuleName
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import BandOutcome, BandRecord
 from flows.granule import steps
-from flows.granule.fetch import Copy, fetch
-from flows.granule.provenance import Origin
+from flows.granule.arrival import Order, believable
+from flows.granule.fetch import Copy, fetch, is_current
+from flows.granule.provenance import Arrival, Origin
 from flows.granule.publication import Publisher, Standing
 from flows.granule.runner import Runner
 from flows.granule.sandbox import LANES, Crashed, Sandbox, borrowed_sandbox
@@ -45,7 +46,7 @@ def process_granule(source: str, out: str, settings: Settings, runner: Runner | 
 def job_for(source: str, out: str, settings: Settings, runner: Runner | None) -> Iterator[Job]:
     runner = runner or Runner(settings.retries)
     with borrowed_sandbox(settings.retries.step_timeout_seconds, background=bool(runner.campaign)) as sandbox:
-        yield Job(source, open_store(out), settings, runner, sandbox)
+        yield Job(source, open_store(out, settings), settings, runner, sandbox)
 
 
 def reading(call: Callable[[], Value]) -> Value:
@@ -68,6 +69,7 @@ class Job:
 
     def __init__(self, source: str, store: Store, settings: Settings, runner: Runner, sandbox: Sandbox) -> None:
         self.store, self.settings, self.runner, self.sandbox = store, settings, runner, sandbox
+        self.ledger = Ledger(store, settings.collection)
         unfinished = Outcome.failure(source, settings.collection, "")
         self.outcome = unfinished.changed(flow_run=runner.flow_run, campaign=runner.campaign)
 
@@ -94,33 +96,43 @@ class Job:
         self.outcome = self.outcome.changed(**fields)
 
     def process(self, folder: Path) -> None:
-        run, call = self.runner.run, self.sandbox.call
-        copy = run("fetch", lambda: fetch(self.outcome.input, folder, self._note_delivery))
+        run, limited, call = self.runner.run, self.runner.run_limited, self.sandbox.call
+        copy = limited("fetch", lambda: fetch(self.outcome.input, folder, self.settings, self._note_delivery))
         self.note(input_sha256=copy.sha256)
         header = run("identify", lambda: reading(lambda: call(steps.identify, copy)))
         self.note(granule=str(header.name))
         channels = steps.selected_channels(header, self.settings)
-        publisher = self.publisher(header.name, copy.source, copy.sha256, copy.is_current)
-        if standing := run("look up", publisher.existing):
+        publisher, standing = limited("look up", lambda: self._look_up(header.name, copy, folder))
+        self.note(arrived=publisher.origin.arrival.stored)
+        if standing:
             return self.note_standing(standing)
         geometry = run("survey", lambda: surveyed(self.sandbox, copy, header, channels))
         self.note(bands=self._correct_all(copy, header, channels, geometry))
         candidate = run("write", lambda: self._write(copy, header, geometry))
-        file_name = copy.file_name if GranuleName.parse(copy.file_name) else str(header.name)
+        file_name = header.name.spelt_like(copy.file_name)
         if not candidate.record.refused:
-            return self.note_standing(run("publish", lambda: publisher.publish(candidate, file_name)))
-        key = run("quarantine", lambda: publisher.quarantine(candidate, file_name))
+            return self.note_standing(limited("publish", lambda: publisher.publish(candidate, file_name)))
+        key = limited("quarantine", lambda: publisher.quarantine(candidate, file_name))
         reason = "; ".join(f"{band.band} {band.reason}" for band in candidate.record.refused)
         return self.note(
             status=Status.QUARANTINED, reason=reason, candidate=self.store.location(key), **self._beside(key)
         )
 
-    def publisher(self, name: GranuleName, source: str, input_sha256: str, is_current: Callable[[], bool]) -> Publisher:
+    def _look_up(self, name: GranuleName, copy: Copy, folder: Path) -> tuple[Publisher, Standing | None]:
+        arrival = Order(self.ledger, Place(self.settings.collection, name)).of_input(copy)
+        publisher = self.publisher(name, copy.source, arrival, folder, partial(is_current, copy, self.settings))
+        return publisher, publisher.existing()
+
+    def publisher(
+        self, name: GranuleName, source: str, arrival: Arrival, folder: Path, is_current: Callable[[], bool]
+    ) -> Publisher:
         def examine(held: Copy) -> steps.Candidate:
             return reading(lambda: self.sandbox.call(steps.examine, held.path, held.file_name))
 
-        origin = Origin(self.settings.collection, source, self.outcome.started, self.runner.flow_run)
-        return Publisher(self.store, Place(self.settings.collection, name), origin, input_sha256, examine, is_current)
+        assert self.outcome.input_sha256
+        place, sha256 = Place(self.settings.collection, name), self.outcome.input_sha256
+        origin = Origin(self.settings.collection, source, self.outcome.started, self.runner.flow_run, arrival)
+        return Publisher(self.store, place, Order(self.ledger, place), folder, origin, sha256, examine, is_current)
 
     def note_standing(self, standing: Standing) -> None:
         bands = standing.record.bands
@@ -140,11 +152,11 @@ class Job:
         )  # fmt: skip
 
     def _note_delivery(self, entry: Entry) -> None:
-        self.note(delivery=delivery_of(entry), arrived=entry.modified)
+        self.note(delivery=delivery_of(entry), arrived=believable(entry))
 
     def _record(self) -> None:
         try:
-            self.runner.run("record", lambda: Ledger(self.store, self.settings.collection).record(self.outcome))
+            self.runner.run_limited("record", partial(self.ledger.record, self.outcome))
         except Exception as error:  # With no line in the ledger, the next scan runs this delivery again.
             log.warning("the outcome could not be recorded", error=describe(error))
 

@@ -6,7 +6,7 @@ import hashlib
 import json
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import pystac
@@ -21,6 +21,14 @@ _EXTENSIONS = [
     "https://stac-extensions.github.io/file/v2.1.0/schema.json",
 ]
 _SHA256_MULTIHASH = "1220"
+_ARRIVAL = ("destripe:arrived", "destripe:first_seen")
+
+
+class Arrival(NamedTuple):
+    """When an input was `stored`, by its store's clock. That may tell only seconds; ties go by when it was `seen`."""
+
+    stored: datetime
+    seen: datetime
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Origin:
     source: str
     started: datetime
     flow_run: str | None
+    arrival: Arrival
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Provenance:
     product_sha256: str
     product_size: int
     quicklook_sha256: str
+    arrival: Arrival | None
 
     @classmethod
     def parse(cls, stored: bytes | None) -> Provenance | None:
@@ -53,6 +63,7 @@ class Provenance:
             properties, assets = item["properties"], item["assets"]
             if (version := properties["destripe:format_version"]) > FORMAT_VERSION:
                 raise NewerFormat("the provenance", version)
+            times = [properties[name] for name in _ARRIVAL if name in properties]
             return cls(
                 ProductRecord.model_validate(properties["destripe:record"]),
                 properties["destripe:source"],
@@ -61,6 +72,7 @@ class Provenance:
                 assets["data"]["file:checksum"].removeprefix(_SHA256_MULTIHASH),
                 assets["data"]["file:size"],
                 assets["quicklook"]["file:checksum"].removeprefix(_SHA256_MULTIHASH),
+                Arrival(*map(datetime.fromisoformat, times)) if times else None,
             )
         except (ValueError, KeyError, TypeError, AttributeError):
             return None
@@ -87,6 +99,7 @@ def stac_item(candidate: Candidate, file_name: str, origin: Origin, previous: Pr
         "destripe:collection": origin.collection,
         "destripe:source": origin.source,
         "destripe:started": pystac.utils.datetime_to_str(origin.started),
+        **dict(zip(_ARRIVAL, map(pystac.utils.datetime_to_str, origin.arrival), strict=True)),
         "destripe:flow_run": origin.flow_run,
         "destripe:revision": previous.revision + revised if previous else 1,
         "destripe:uncorrected_bands": [band.band for band in record.bands if band.outcome is BandOutcome.PASSTHROUGH],

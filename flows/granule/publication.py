@@ -3,25 +3,32 @@
 The order is name, product, quicklook, provenance. Each write is conditional on what was read before it, and a
 conflict starts the round again. Writing the provenance is the commit: whoever does that has published. Nothing is
 ever deleted, and a product is replaced only by another revision or because it is damaged, after it has been archived.
+
+The bytes that arrived last stand, whatever the order of the runs. A run that finds its own bytes published notes their
+new arrival and looks again; a run that has published looks at those notes. So one of two rivals sees the other.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
 
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
 from destripe_core.records import ProductRecord
+from flows.granule.arrival import Order, Repeat
 from flows.granule.fetch import Copy, download
-from flows.granule.provenance import Origin, Provenance, stac_item
+from flows.granule.provenance import Arrival, Origin, Provenance, stac_item
 from flows.granule.steps import Candidate
 from flows.layout import PROVENANCE, QUICKLOOK, Place
 from flows.storage import ABSENT, Conflict, Store
 
 # Every conflict means that a rival has made one of its three writes.
 _ROUNDS = 12
+_OVERTAKEN = "a later delivery of this granule is published"
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Standing:
     record: ProductRecord
     fresh: bool
     reason: str
+    arrival: Arrival
 
 
 @dataclass(frozen=True)
@@ -39,12 +47,15 @@ class Publisher:
     """Publishes one input.
 
     Attributes:
+        folder: For downloads.
         examine: Reads a downloaded product, raising `BadGranule` if it is damaged.
         is_current: Whether the input's source still holds what was fetched from it.
     """
 
     store: Store
     place: Place
+    order: Order
+    folder: Path
     origin: Origin
     input_sha256: str
     examine: Callable[[Copy], Candidate]
@@ -52,6 +63,12 @@ class Publisher:
 
     def existing(self) -> Standing | None:
         """The product that makes this input needless, found without downloading it."""
+        standing = self._look_up()
+        if standing and self._noted_as_repeat(standing):
+            standing = self._look_up()
+        return standing and self._put_right(standing)
+
+    def _look_up(self) -> Standing | None:
         claimed, _ = self.store.read(self.place.name_claim)
         if claimed is None:
             return None
@@ -62,13 +79,17 @@ class Publisher:
         return None
 
     def publish(self, candidate: Candidate, file_name: str) -> Standing:
+        self.store.prepare()
         for _ in range(_ROUNDS):
             with suppress(Conflict):
-                return self._round(candidate, self._claim(file_name))
+                standing = self._round(candidate, self._claim(file_name))
+                if not self._noted_as_repeat(standing):
+                    return self._put_right(standing)
         raise Conflict(f"other runs kept changing {file_name}")
 
     def quarantine(self, candidate: Candidate, file_name: str) -> str:
         """Hold a candidate with its quicklook and, last, its report. Returns its key."""
+        self.store.prepare()
         key = self.place.quarantined(file_name, self.input_sha256)
         self.store.write(key, candidate.path)
         self.store.write(key + QUICKLOOK, candidate.quicklook)
@@ -88,15 +109,52 @@ class Publisher:
 
     def _prevails(self, key: str, item: Provenance) -> Standing | None:
         """Whether the committed product stands against this input."""
+        arrival = self.order.of_product(item)
         if item.record.input_sha256 == self.input_sha256:
             if (item.source, item.started) == (self.origin.source, self.origin.started):
-                return Standing(key, item.record, True, "")  # Our own commit, whose answer was lost.
-            return Standing(key, item.record, False, f"already published in collection {self.place.collection}")
-        archived = self.place.superseded(key.rpartition("/")[2], self.input_sha256)
-        # Old bytes count as new again only if they overwrite the very file that superseded them.
-        if not self.is_current() or (item.source != self.origin.source and self.store.stat(archived)):
-            return Standing(key, item.record, False, "a later delivery of this granule is published")
-        return None
+                return Standing(key, item.record, True, "", arrival)  # Our own commit, whose answer was lost.
+            return Standing(
+                key, item.record, False, f"already published in collection {self.place.collection}", arrival
+            )
+        if self.origin.arrival > arrival or self._overwrote(item):
+            return None
+        return Standing(key, item.record, False, _OVERTAKEN, arrival)
+
+    def _overwrote(self, item: Provenance) -> bool:
+        """This input is now where the product's last was, so it came later, whatever any clock says."""
+        repeat = self.order.repeats().get(item.record.input_sha256)
+        last_source = repeat.source if repeat and repeat.arrival == self.order.of_product(item) else item.source
+        return last_source == self.origin.source and self.is_current()
+
+    def _succeeding(self, item: Provenance) -> Origin:
+        """The origin to commit in place of an Item. The order of arrivals never goes back."""
+        standing = self.order.of_product(item)
+        if self.origin.arrival > standing:
+            return self.origin
+        if item.record.input_sha256 == self.input_sha256:
+            return replace(self.origin, arrival=standing)
+        if self._overwrote(item):
+            return replace(self.origin, arrival=Arrival(standing.stored, max(datetime.now(UTC), standing.seen)))
+        return self.origin
+
+    def _noted_as_repeat(self, standing: Standing) -> bool:
+        if standing.record.input_sha256 != self.input_sha256 or self.origin.arrival <= standing.arrival:
+            return False
+        self.order.note_repeat(self.input_sha256, Repeat(arrival=self.origin.arrival, source=self.origin.source))
+        return True
+
+    def _put_right(self, standing: Standing) -> Standing:
+        """Bring a product back from the archive if its bytes came again while it was being replaced."""
+        file_name = standing.key.rpartition("/")[2]
+        for sha256, repeat in sorted(self.order.repeats().items(), key=lambda entry: entry[1].arrival, reverse=True):
+            if repeat.arrival <= standing.arrival or sha256 == standing.record.input_sha256:
+                break
+            with suppress(FileNotFoundError, BadGranule):
+                archived = self.examine(download(self.store, self.place.superseded(file_name, sha256), self.folder))
+                origin = replace(self.origin, source=repeat.source, arrival=repeat.arrival)
+                rightful = replace(self, origin=origin, input_sha256=sha256, is_current=lambda: False)
+                return replace(rightful.publish(archived, file_name), fresh=False, reason=_OVERTAKEN)
+        return standing
 
     def _round(self, ours: Candidate, file_name: str) -> Standing:
         key = self.place.published(file_name)
@@ -104,8 +162,9 @@ class Publisher:
         stored_item, item_version = self.store.read(key + PROVENANCE)
         picture, picture_version = self.store.read(key + QUICKLOOK)
         item, chosen = Provenance.parse(stored_item), ours
+        origin = self._succeeding(item) if item else self.origin
         try:
-            held = download(self.store, key, ours.path.with_name("standing"))
+            held = download(self.store, key, self.folder)
         except FileNotFoundError:
             version = self.store.write(key, ours.path, ABSENT)
         else:
@@ -113,6 +172,11 @@ class Publisher:
             standing = self._prevails(key, item) if item and committed else None
             if item and standing and (item.describes(picture) or item.record.input_sha256 != self.input_sha256):
                 return standing
+            if item and not committed and item.record.input_sha256 != self.input_sha256:
+                # A rival has half replaced it. Should that one never finish, it may have to come back.
+                self.order.note_repeat(
+                    item.record.input_sha256, Repeat(arrival=self.order.of_product(item), source=item.source)
+                )
             theirs = ours if held.sha256 == ours.sha256 else self._sound(held, item)
             if theirs and theirs.record.input_sha256 == self.input_sha256:
                 chosen, version = theirs, held.entry.version
@@ -122,11 +186,11 @@ class Publisher:
                 version = self.store.write(key, ours.path, held.entry.version)
         if picture != chosen.quicklook:
             self.store.write(key + QUICKLOOK, chosen.quicklook, picture_version)
-        self.store.write(key + PROVENANCE, stac_item(chosen, file_name, self.origin, item), item_version)
+        self.store.write(key + PROVENANCE, stac_item(chosen, file_name, origin, item), item_version)
         if (product := self.store.stat(key)) is None or product.version != version:
             raise Conflict(key)
         revised = item and item.record.input_sha256 != self.input_sha256
-        return Standing(key, chosen.record, True, "a new revision" if revised else "")
+        return Standing(key, chosen.record, True, "a new revision" if revised else "", origin.arrival)
 
     def _sound(self, held: Copy, item: Provenance | None) -> Candidate | None:
         """The standing product, unless it is damaged: unreadable, or no longer what its own provenance says."""

@@ -13,13 +13,15 @@ from typing import TypeVar
 import structlog
 
 from destripe_core.agri.errors import BadGranule, NothingToDo
+from flows.granule.fetch import Archived
+from flows.machine.deadline import within
 from flows.settings.models import Retries
 from flows.text import describe
 
 Value = TypeVar("Value")
 
-# Verdicts on the file. Every other exception is taken for a fault that may pass.
-FINAL = (BadGranule, NothingToDo)
+# Verdicts on the file, and a wait that takes hours. Every other exception is taken for a fault that may pass.
+FINAL = (BadGranule, NothingToDo, Archived)
 
 
 @dataclass
@@ -48,6 +50,10 @@ class Runner:
                 structlog.get_logger().warning("will retry", step=name, in_seconds=delay, error=describe(error))
                 time.sleep(delay)
         return step()
+
+    def run_limited(self, name: str, step: Callable[[], Value]) -> Value:
+        """For a step that waits on a store in this process, where no child can be killed."""
+        return self.run(name, lambda: within(self.retries.step_timeout_seconds, f"the step {name!r}", step))
 
     def run_together(self, steps: Mapping[str, Callable[[], Value]], width: int) -> list[Value]:
         """The results in order. After a step has failed for good, no other is begun."""

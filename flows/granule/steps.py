@@ -145,7 +145,7 @@ def write(
     # HDF5 does not recover from a write that fails, so a full disk is best found before it starts.
     needed = 2 * copy.entry.size + len(channels) * header.shape[0] * header.shape[1]
     if (free := shutil.disk_usage(copy.path).free) < needed:
-        raise OSError(f"no space left in {copy.path.parent.parent}: {free} bytes are free and {needed} needed")
+        raise OSError(f"no space left in {copy.path.parents[2]}: {free} bytes are free and {needed} needed")
     target = copy.path.with_name("product")
     by_name = {channel.name: channel for channel in channels}
     write_product(copy.path, target, changes, lambda band: _load(copy, by_name[band], "flags"), record)
