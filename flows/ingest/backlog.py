@@ -1,4 +1,7 @@
-"""Which deliveries are due. The ledger decides; memory only saves asking it again, and times the waits."""
+"""Which deliveries are due. The ledger decides; memory only saves asking it again, and times the waits.
+
+Scans and starts come from different threads. No store is asked under the lock, so neither delays the other.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +9,14 @@ import math
 import time
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from enum import Enum, auto
+from threading import Lock
+
+import structlog
 
 from destripe_core.agri.names import GranuleName
+from flows.ingest.dates import Since
 from flows.ingest.inbox import Delivery, Inbox
 from flows.ledger import Ledger, Line
 from flows.outcome import Status
@@ -18,106 +26,185 @@ from flows.storage import Entry
 _LONGEST_WAIT_SECONDS = 3600
 
 
+class _Need(Enum):
+    RUN = auto()
+    NOTHING = auto()
+    ACCESS = auto()
+
+
 @dataclass
 class _Waiting:
     delivery: Delivery
     due: float  # On the monotonic clock: a file server's times are never compared with ours.
     runs: int = 0
+    put_off: bool = False
+
+
+def _signature(entry: Entry) -> int:
+    return hash((entry.version, entry.stamp, entry.archived))
 
 
 class Backlog:
+    """`newest` is the latest slot that the inbox is known to have."""
+
     def __init__(self, inbox: Inbox, ledger: Ledger, settings: Watch, *, back_off: bool = True) -> None:
         self._inbox, self._ledger, self._settings, self._back_off = inbox, ledger, settings, back_off
         self._settle = 0.0 if inbox.store.atomic_arrivals else settings.settle_seconds
-        self._done: dict[str, str] = {}
+        self._lock = Lock()
+        self._done: dict[str, int] = {}
         self._waiting: dict[str, _Waiting] = {}
+        # When each key that needed a run was last looked at, so that a slow listing cannot undo a later look.
+        self._looked: dict[str, float] = {}
+        self.newest: datetime | None = None
 
     def scan(self) -> None:
         """Look at the whole inbox, and forget what has left it."""
-        entries = list(self._inbox.entries())
-        present = {entry.key for entry in entries}
-        self._done = {key: version for key, version in self._done.items() if key in present}
-        self._waiting = {key: waiting for key, waiting in self._waiting.items() if key in present}
-        self._consider(entries)
+        began = time.monotonic()
+        self._take_stock(list(self._inbox.entries()), began)
+
+    def scan_recent(self) -> bool:
+        """Look where new granules can be. Returns whether that was everywhere, as in a small inbox."""
+        began, now = time.monotonic(), datetime.now(UTC)
+        since = Since(min(self.newest or now, now) - timedelta(hours=self._settings.recent_hours))
+        entries = list(self._inbox.entries(skip=since))
+        if since.skipped:
+            self._consider((entry for entry in entries if not since.resume_at(entry.key)), began)
+        else:
+            self._take_stock(entries, began)
+        return not since.skipped
 
     def look_at(self, keys: Iterable[str]) -> None:
-        self._consider(filter(None, map(self._inbox.store.stat, keys)))
+        """A key that ends in a slash is a folder."""
+        began, entries = time.monotonic(), list[Entry]()
+        for key in keys:
+            entries += (
+                self._inbox.entries(key[:-1]) if key.endswith("/") else filter(None, [self._inbox.store.stat(key)])
+            )
+        self._consider(entries, began)
 
-    def seconds_until_due(self, busy: Collection[GranuleName] = ()) -> float:
-        times = (waiting.due for waiting in self._waiting.values() if waiting.delivery.name not in busy)
+    def seconds_until_due(self, busy: Collection[GranuleName] = (), *, put_off: bool = True) -> float:
+        """`put_off` says whether to count the files that a download tool has not finished."""
+        with self._lock:
+            times = [
+                w.due for w in self._waiting.values() if w.delivery.name not in busy and (put_off or not w.put_off)
+            ]
         return max(min(times, default=math.inf) - time.monotonic(), 0)
 
     def take(self, busy: Collection[GranuleName]) -> Delivery | None:
         """The newest granule that is due and still as it was seen. It stays here until `finish`."""
-        while True:
-            now = time.monotonic()
-            due = (w for w in self._waiting.values() if w.due <= now and w.delivery.name not in busy)
-            # Of two deliveries of one granule the earlier goes first, so that the later ends up published.
-            chosen = max(
-                due, key=lambda w: (w.delivery.name.start, -w.delivery.entry.modified.timestamp()), default=None
-            )
-            if chosen is None:
-                return None
-            entry = chosen.delivery.entry
+        while chosen := self._next(busy):
+            began, delivery, entry = time.monotonic(), chosen.delivery, chosen.delivery.entry
             try:
                 current = self._inbox.store.stat(entry.key)
             except OSError:  # Its run will say so, and the rest go on.
                 current = entry
-            if current is None or current.version != entry.version:
-                del self._waiting[entry.key]
-                self._consider(filter(None, [current]))
-            elif self._is_open(chosen.delivery, self._lines([chosen.delivery])[0]):
-                return chosen.delivery
+            if current is None or (current.version, current.stamp) != (entry.version, entry.stamp):
+                self._drop(chosen)
+                self._consider(filter(None, [current]), began)
+            elif control_file := self._inbox.store.unfinished(entry.key):
+                if not chosen.put_off:
+                    structlog.get_logger().info("waiting for a download to finish", control_file=control_file)
+                chosen.due, chosen.put_off = began + max(self._settle, 1), True
+            elif (need := self._need(delivery, self._lines([delivery])[0])) is _Need.RUN:
+                return delivery
+            elif need is _Need.ACCESS:
+                self.finish(delivery, again=self._back_off)
+            else:
+                self._drop(chosen, done=True)
+        return None
 
     def finish(self, delivery: Delivery, *, again: bool) -> None:
         """After a run. With `again`, the ledger is asked after a wait, and a failed or unrecorded run is repeated."""
-        waiting = self._waiting.get(delivery.entry.key)
-        if waiting and waiting.delivery.id == delivery.id:
-            waiting.runs += 1
-            waiting.due = time.monotonic() + self._wait_after(waiting.runs) if again else math.inf
+        with self._lock:
+            waiting = self._waiting.get(delivery.entry.key)
+            if waiting and waiting.delivery is delivery:
+                waiting.runs += 1
+                waiting.due = time.monotonic() + self._wait_after(waiting.runs) if again else math.inf
 
-    def _consider(self, entries: Iterable[Entry]) -> None:
+    def _next(self, busy: Collection[GranuleName]) -> _Waiting | None:
+        now = time.monotonic()
+        with self._lock:
+            due = [w for w in self._waiting.values() if w.due <= now]
+        # Of two deliveries of one granule the earlier goes first, which settles a tie between their times.
+        due.sort(key=lambda w: (w.delivery.name.start, datetime.max.replace(tzinfo=UTC) - w.delivery.entry.modified))
+        return next((w for w in reversed(due) if w.delivery.name not in busy), None)
+
+    def _drop(self, waiting: _Waiting, *, done: bool = False) -> None:
+        entry = waiting.delivery.entry
+        with self._lock:
+            if self._waiting.get(entry.key) is waiting:
+                del self._waiting[entry.key]
+                if done:
+                    self._done[entry.key] = _signature(entry)
+
+    def _take_stock(self, entries: Sequence[Entry], began: float) -> None:
+        present = {entry.key for entry in entries}
+        with self._lock:
+            self._looked = {key: at for key, at in self._looked.items() if at > began - _LONGEST_WAIT_SECONDS}
+            present |= {key for key, at in self._looked.items() if at > began}
+            self._done = {key: signature for key, signature in self._done.items() if key in present}
+            self._waiting = {key: waiting for key, waiting in self._waiting.items() if key in present}
+        self._consider(entries, began)
+
+    def _consider(self, entries: Iterable[Entry], began: float) -> None:
+        """`began` is a time before the entries were listed."""
         new = []
         for entry in entries:
-            waiting = self._waiting.get(entry.key)
-            if entry.version in (self._done.get(entry.key), waiting and waiting.delivery.entry.version):
+            if self._is_known(entry):
                 continue
             if delivery := self._inbox.delivery(entry):
                 new.append(delivery)
             else:
-                self._done[entry.key] = entry.version
+                with self._lock:
+                    self._done[entry.key] = _signature(entry)
+        now = datetime.now(UTC)
+        slots = [slot for slot in (self.newest, *(delivery.name.start for delivery in new)) if slot and slot <= now]
+        self.newest = max(slots, default=None)
         for delivery, lines in zip(new, self._lines(new), strict=True):
-            if self._is_open(delivery, lines):
-                wait = self._settle
-                if lines and self._back_off:
-                    since = max((datetime.now(UTC) - lines[-1].time).total_seconds(), 0)
-                    wait = max(wait, self._wait_after(len(lines)) - since)
-                self._waiting[delivery.entry.key] = _Waiting(delivery, time.monotonic() + wait, len(lines))
+            need, entry = self._need(delivery, lines), delivery.entry
+            with self._lock:
+                if self._looked.get(entry.key, 0) > began or self._is_known(entry):
+                    continue
+                if need is _Need.NOTHING:
+                    self._waiting.pop(entry.key, None)
+                    self._done[entry.key] = _signature(entry)
+                else:
+                    self._done.pop(entry.key, None)
+                    self._waiting[entry.key], self._looked[entry.key] = self._waiting_for(delivery, lines, need), began
+
+    def _is_known(self, entry: Entry) -> bool:
+        waiting = self._waiting.get(entry.key)
+        return _signature(entry) == (_signature(waiting.delivery.entry) if waiting else self._done.get(entry.key))
+
+    def _waiting_for(self, delivery: Delivery, lines: list[Line], need: _Need) -> _Waiting:
+        wait = self._settle
+        if need is _Need.ACCESS:
+            return _Waiting(delivery, time.monotonic() + max(self._wait_after(1), 2 * wait + 1), 1)
+        if lines and self._back_off:
+            since = max((datetime.now(UTC) - lines[-1].time).total_seconds(), 0)
+            wait = max(wait, self._wait_after(len(lines)) - since)
+        return _Waiting(delivery, time.monotonic() + wait, len(lines))
 
     def _lines(self, deliveries: Sequence[Delivery]) -> list[list[Line]]:
         history = self._ledger.history(delivery.name for delivery in deliveries)
-        return [[line for line in history[str(d.name)] if line.delivery == d.id] for d in deliveries]
+        return self._inbox.lines_of(deliveries, self._ledger, history)
 
-    def _is_open(self, delivery: Delivery, lines: list[Line]) -> bool:
-        """Whether a delivery needs a run. One that does not leaves the backlog."""
-        failures_only = all(line.status is Status.FAILED for line in lines)
-        if failures_only and len(lines) < self._settings.max_attempts:
-            return True
-        # Access can be granted without any change to the file, so that one fault is probed for at every scan.
-        denied = failures_only and any(
-            o.reason.startswith("PermissionError") and not o.input_sha256 for o in self._ledger.outcomes(lines[-1:])
-        )
-        if denied and self._can_open(delivery):
-            return True
-        self._waiting.pop(delivery.entry.key, None)
-        if not denied:
-            self._done[delivery.entry.key] = delivery.entry.version
-        return False
+    def _need(self, delivery: Delivery, lines: list[Line]) -> _Need:
+        # An archived input is reported once. A restore changes its entry, and it is then considered again.
+        if any(line.status is not Status.FAILED for line in lines) or (lines and delivery.entry.archived):
+            return _Need.NOTHING
+        if len(lines) < self._settings.max_attempts:
+            return _Need.RUN
+        # Access can be granted without any change to the file, so that one fault is probed for, up to hourly.
+        last = self._ledger.outcomes(lines[-1:])
+        if not any(outcome.reason.startswith("PermissionError") and not outcome.input_sha256 for outcome in last):
+            return _Need.NOTHING
+        return _Need.RUN if self._can_open(delivery) else _Need.ACCESS
 
     def _can_open(self, delivery: Delivery) -> bool:
         try:
             with self._inbox.store.open(delivery.entry.key):
-                return True
+                return self._inbox.store.stat(delivery.entry.key) is not None
         except OSError:
             return False
 

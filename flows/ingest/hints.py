@@ -17,8 +17,8 @@ import structlog
 import watchfiles
 
 from destripe_core.agri.names import GranuleName
-from flows.ingest.watcher import EVERYTHING
-from flows.settings.models import Watch
+from flows.ingest.scanner import EVERYTHING
+from flows.settings.models import Bucket, Watch
 from flows.storage import Store
 from flows.storage.local import LocalStore
 from flows.text import describe
@@ -33,7 +33,7 @@ def hints_from(store: Store, settings: Watch, hint: Callable[[str], None]) -> It
     if isinstance(store, LocalStore) and settings.file_events:
         listeners.append(_listen(partial(_file_events, store.root, stop), hint, stop))
     if settings.sqs_queue_url:
-        _listen(partial(_notifications, settings.sqs_queue_url, store.location(), stop), hint, stop)
+        _listen(partial(_notifications, settings.sqs_queue_url, store, stop), hint, stop)
     try:
         yield
     finally:
@@ -69,29 +69,40 @@ def _file_events(root: Path, stop: Event) -> Iterator[str]:
             if GranuleName.parse(Path(path).name):
                 yield key
             elif change is watchfiles.Change.added and "/." not in f"/{key}" and Path(path).is_dir():
-                yield EVERYTHING  # A folder that is moved in brings no events for its files.
+                yield f"{key}/"  # A folder that is moved in brings no events for its files.
 
 
-def _notifications(queue_url: str, inbox: str, stop: Event) -> Iterator[str]:
-    from flows.storage.s3 import client
+def _notifications(queue_url: str, inbox: Store, stop: Event) -> Iterator[str]:
+    from flows.storage.s3 import S3Store
+    from flows.storage.s3_client import client
 
+    own = (inbox.settings if isinstance(inbox, S3Store) else None) or Bucket(url="s3://any")
     region = re.match(r"https://sqs\.([a-z0-9-]+)\.amazonaws\.com", queue_url)
-    sqs = client("sqs", region[1] if region else None)
+    # The inbox's keys, but not its endpoint, which serves S3 alone.
+    own = own.changed(endpoint_url=None, anonymous=False, region=region[1] if region else own.region)
     while not stop.is_set():
+        sqs = client("sqs", own)
         received = sqs.receive_message(QueueUrl=queue_url, MaxNumberOfMessages=10, WaitTimeSeconds=_POLL_SECONDS)
         for message in received.get("Messages", ()):
-            yield from keys_in(message["Body"], inbox)
+            yield from keys_in(message["Body"], inbox.location())
+        for message in received.get("Messages", ()):
             sqs.delete_message(QueueUrl=queue_url, ReceiptHandle=message["ReceiptHandle"])
 
 
 def keys_in(body: str, inbox: str) -> list[str]:
-    """The inbox's keys that a notification names, sent by S3 or through SNS. Any other message asks for a scan."""
+    """The inbox's keys that a notification names, sent by S3 or EventBridge, directly or through SNS.
+
+    Any other message asks for a scan.
+    """
     try:
         notice = json.loads(body)
-        objects = [
-            record["s3"] for record in (json.loads(notice["Message"]) if "Message" in notice else notice)["Records"]
-        ]
-        uris = [f"s3://{found['bucket']['name']}/{unquote_plus(found['object']['key'])}" for found in objects]
+        notice = json.loads(notice["Message"]) if "Message" in notice else notice
+        uris = []
+        for found in [notice["detail"]] if "detail" in notice else [record["s3"] for record in notice["Records"]]:
+            key = found["object"]["key"]
+            # S3 encodes a key as in a form. From EventBridge it may also come as it is.
+            spellings = [unquote_plus(key), key] if "detail" in notice else [unquote_plus(key)]
+            uris += [f"s3://{found['bucket']['name']}/{spelling}" for spelling in dict.fromkeys(spellings)]
     except (ValueError, KeyError, TypeError, AttributeError):
         return [EVERYTHING]
-    return [uri.removeprefix(inbox) for uri in uris if uri.startswith(inbox)]
+    return [uri.removeprefix(inbox) for uri in uris if uri.startswith(inbox) and not uri.endswith("/")]

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from bisect import bisect
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 from destripe_core.agri.instrument import PLATFORMS, channels_at
 from destripe_core.agri.names import GranuleName
 from flows.layout import OUTPUT_FOLDERS
-from flows.ledger import delivery_of
+from flows.ledger import History, Ledger, Line, delivery_of, ids
+from flows.ledger.lines import states
+from flows.outcome import Status
 from flows.settings import Settings
 from flows.storage import Entry, Store
+from flows.storage.base import Skip
+from flows.storage.local import TOGETHER_SECONDS
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,9 +42,10 @@ class Inbox:
             )
         )
 
-    def entries(self) -> Iterator[Entry]:
-        self.store.check_readable()
-        return self.store.list(without=self._without)
+    def entries(self, folder: str = "", skip: Skip | None = None) -> Iterator[Entry]:
+        if not self.store.atomic_arrivals:  # A missing folder lists as empty. A missing bucket is an error anyway.
+            self.store.check_readable()
+        return self.store.list(folder, without=self._without, skip=skip)
 
     def delivery(self, entry: Entry) -> Delivery | None:
         """None for stray files, GEO files, and resolutions that carry no selected band."""
@@ -50,8 +56,37 @@ class Inbox:
             return None
         return Delivery(entry, name, delivery_of(entry))
 
-    def deliveries(self) -> Iterator[Delivery]:
-        return filter(None, map(self.delivery, self.entries()))
+    def deliveries(self, skip: Skip | None = None) -> Iterator[Delivery]:
+        return filter(None, map(self.delivery, self.entries(skip=skip)))
+
+    def lines_of(self, deliveries: Sequence[Delivery], ledger: Ledger, history: History) -> list[list[Line]]:
+        """The ledger's lines about each.
+
+        A file's change time moves with its rights or owner, but also with a rewrite that keeps its size and puts its
+        modification time back. Alone, it is read to find out which. With its folder or with others, it is not.
+        """
+        found, relabelled = [], {}
+        for index, delivery in enumerate(deliveries):
+            lines, entry = history[str(delivery.name)], delivery.entry
+            found.append(own := ledger.own_lines(lines, delivery.id, self.store.location(entry.key), entry.modified))
+            if not own and (before := _before_its_rights_changed(delivery, lines)):
+                relabelled[index] = before
+        times = sorted(deliveries[index].entry.modified.timestamp() for index in relabelled)
+        for index, before in relabelled.items():
+            time = (entry := deliveries[index].entry).modified.timestamp()
+            together = bisect(times, time + TOGETHER_SECONDS) - bisect(times, time - TOGETHER_SECONDS)
+            if together > 1 or self.store.changed_with_its_folder(entry):
+                found[index] = before
+        return found
+
+
+def _before_its_rights_changed(delivery: Delivery, lines: Sequence[Line]) -> list[Line]:
+    """A failure does not count, since the new rights may be its cure."""
+    named = [line for line in lines if ids.file_name(line.delivery) == ids.file_name(delivery.id)]
+    if not named or not ids.differ_in_rights_only(delivery.id, named[-1].delivery):
+        return []
+    own = [line for line in named if line.delivery == named[-1].delivery]
+    return [] if states(own)[-1].status is Status.FAILED else own
 
 
 def _resolved(location: str) -> str:

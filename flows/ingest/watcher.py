@@ -1,29 +1,35 @@
-"""The loop that scans an inbox and runs what is due, a bounded number at a time."""
+"""The loop that runs what is due in an inbox, a bounded number at a time."""
 
 from __future__ import annotations
 
 import contextvars
+import hashlib
+import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from queue import Empty, SimpleQueue
 
 import structlog
 
+from destripe_core.agri.names import GranuleName
 from flows.ingest.backlog import Backlog
 from flows.ingest.inbox import Delivery, Inbox
+from flows.ingest.scanner import Bookmark, Scanner
+from flows.layout import STATE
 from flows.ledger import Ledger
+from flows.machine.deadline import LONG_STEP, within
 from flows.outcome import Outcome
 from flows.settings import Settings
 from flows.storage import open_existing, open_store
+from flows.storage.notes import read_note, write_note
 from flows.text import describe
 
 log = structlog.get_logger()
 
-EVERYTHING, _NOTHING = "/", ""
-# However many events ask for a full scan, or however often one fails, there is this long between two.
-_SHORTEST_SCAN_SECONDS = 2.0
+_PAUSE_AFTER_A_FAULT_SECONDS = 2.0
 # A single pass waits this many settling times for a file that keeps growing. The next pass will find it.
 _PATIENCE = 15
 
@@ -32,76 +38,103 @@ class Watcher:
     """`run` takes a source to its outcome, and does not raise."""
 
     def __init__(self, inbox: str, out: str, settings: Settings, run: Callable[[str], Outcome]) -> None:
-        self._ledger = Ledger(open_store(out), settings.collection)
-        self.inbox = Inbox(open_existing(inbox), self._ledger.store, settings)
-        self._settings, self._run = settings.watch, run
+        self.ledger = Ledger(open_store(out, settings), settings.collection)
+        self.inbox = Inbox(open_existing(inbox, settings), self.ledger.store, settings)
+        self._all_settings, self._settings, self._run = settings, settings.watch, run
+        self._limit = settings.retries.step_timeout_seconds
         self._hints: SimpleQueue[str] = SimpleQueue()
+        self._wakes: SimpleQueue[None] = SimpleQueue()
         self._running: dict[Future[Outcome], Delivery] = {}
         self._stopping = False
 
     def hint(self, key: str) -> None:
-        """Say that a key, or `EVERYTHING`, may have changed. Safe from any thread."""
+        """Say that a key, a folder with a slash at its end, or `EVERYTHING`, may have changed. Safe from any thread."""
         self._hints.put(key)
+        self._wake()
 
     def stop(self) -> None:
         """Finish the granules in hand and start no more. Safe in a signal handler."""
         self._stopping = True
-        self._hints.put(_NOTHING)
+        self._wake()
 
     def once(self, *, back_off: bool = False) -> Iterator[Outcome]:
-        """Run what is there now, each at most once. With `back_off`, earlier failures keep their waits."""
-        backlog = Backlog(self.inbox, self._ledger, self._settings, back_off=back_off)
-        backlog.scan()
-        settle, patience = self._settings.settle_seconds, _PATIENCE
-        with ThreadPoolExecutor(self._settings.concurrency) as pool:
-            while self._running or (patience and not self._stopping and backlog.seconds_until_due() <= settle):
-                self._start_due(backlog, pool)
-                patience = _PATIENCE if self._running else patience - 1
-                self._wait(backlog, settle + 1 if self._running else min(settle, backlog.seconds_until_due()))
-                yield from self._collect(backlog, again=False)
+        """Run all that is there now, each at most once. With `back_off`, earlier failures keep their waits."""
+        backlog = Backlog(self.inbox, self.ledger, self._settings, back_off=back_off)
+        within(LONG_STEP * self._limit, "the scan", backlog.scan)
+        yield from self._until_idle(backlog, None)
+
+    def scheduled(self) -> Iterator[Outcome]:
+        """One of many passes. It makes a full scan only when one is due, and new arrivals overtake its backlog."""
+        backlog = Backlog(self.inbox, self.ledger, self._settings)
+        scanner, store = Scanner(backlog, self._all_settings, self._hints, self._wake), self.ledger.store
+        inbox = hashlib.sha256(os.fsencode(self.inbox.store.location())).hexdigest()[:12]
+        key = f"{STATE}/{self.ledger.collection}/scan-{inbox}.json"
+        before = within(self._limit, "the scan", partial(read_note, store, key, Bookmark))[0]
+        scanner.resume(before)
+        yield from self._until_idle(backlog, scanner)
+        if (bookmark := scanner.bookmark) and bookmark != before and not self._stopping:
+            within(self._limit, "the scan", partial(write_note, store, key, bookmark))
 
     def forever(self) -> Iterator[Outcome]:
         """Run until `stop`. A store that fails is logged and tried again."""
-        backlog = Backlog(self.inbox, self._ledger, self._settings)
-        scanned, pause, keys = -float("inf"), 0.0, set[str]()
+        backlog = Backlog(self.inbox, self.ledger, self._settings)
+        scanner = Scanner(backlog, self._all_settings, self._hints, self._wake)
         with ThreadPoolExecutor(self._settings.concurrency) as pool:
             while self._running or not self._stopping:
-                if EVERYTHING in keys:
-                    pause = min(pause, _SHORTEST_SCAN_SECONDS)
+                seconds = scanner.start_due()
                 try:
-                    if time.monotonic() >= scanned + pause:
-                        scanned, pause = time.monotonic(), self._settings.scan_seconds
-                        backlog.scan()
-                    backlog.look_at(keys - {EVERYTHING, _NOTHING})
                     self._start_due(backlog, pool)
                 except Exception as error:
-                    log.warning("the scan failed and will be repeated", error=describe(error))
-                    time.sleep(min(_SHORTEST_SCAN_SECONDS, self._settings.scan_seconds))
-                keys = self._wait(backlog, scanned + pause - time.monotonic())
+                    log.warning("a granule could not be started, and will be tried again", error=describe(error))
+                    time.sleep(min(_PAUSE_AFTER_A_FAULT_SECONDS, self._settings.scan_seconds))
+                self._wait(backlog, seconds)
                 yield from self._collect(backlog, again=True)
+
+    def _until_idle(self, backlog: Backlog, scanner: Scanner | None) -> Iterator[Outcome]:
+        settle, give_up = self._settings.settle_seconds, None
+        with ThreadPoolExecutor(self._settings.concurrency) as pool:
+            while True:
+                # Once nothing is left to run, no further scan is begun but the first full one.
+                seconds = scanner.start_due() if scanner and (self._running or give_up is None) else settle + 1
+                scanning = scanner is not None and scanner.is_busy
+                self._start_due(backlog, pool)
+                if self._running or scanning or give_up is None:
+                    give_up = time.monotonic() + _PATIENCE * settle
+                settling = backlog.seconds_until_due(put_off=False) <= settle and time.monotonic() <= give_up
+                if not self._running and (self._stopping or not (scanning or settling)):
+                    return
+                self._wait(backlog, seconds)
+                yield from self._collect(backlog, again=False)
 
     @property
     def _has_room(self) -> bool:
         return not self._stopping and len(self._running) < self._settings.concurrency
 
+    def _wake(self) -> None:
+        self._wakes.put(None)
+
     def _start_due(self, backlog: Backlog, pool: ThreadPoolExecutor) -> None:
-        while self._has_room and (delivery := backlog.take({other.name for other in self._running.values()})):
+        while self._has_room and not backlog.seconds_until_due(busy := self._busy):
+            if not (delivery := within(self._limit, "a look at the next granule", partial(backlog.take, busy))):
+                return
             future = pool.submit(
                 contextvars.copy_context().run, self._run, self.inbox.store.location(delivery.entry.key)
             )
             self._running[future] = delivery
-            future.add_done_callback(lambda _: self.hint(_NOTHING))
+            future.add_done_callback(lambda _: self._wake())
 
-    def _wait(self, backlog: Backlog, most: float) -> set[str]:
-        """Until there is a hint, a run ends or a delivery falls due. Returns the hints."""
+    @property
+    def _busy(self) -> set[GranuleName]:
+        return {delivery.name for delivery in self._running.values()}
+
+    def _wait(self, backlog: Backlog, most: float) -> None:
+        """Until there is a hint, a look or a run ends, or a delivery falls due."""
         if self._has_room:
-            most = min(most, backlog.seconds_until_due({delivery.name for delivery in self._running.values()}))
-        keys = set()
+            most = min(most, backlog.seconds_until_due(self._busy))
         with suppress(Empty):
-            keys.add(self._hints.get(timeout=max(most, 0)))
+            self._wakes.get(timeout=min(max(most, 0), 3600))
             while True:
-                keys.add(self._hints.get_nowait())
-        return keys
+                self._wakes.get_nowait()
 
     def _collect(self, backlog: Backlog, *, again: bool) -> Iterator[Outcome]:
         for future in [future for future in self._running if future.done()]:
