@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ipaddress
 import os
 import tomllib
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from dotenv import dotenv_values
 
@@ -20,7 +22,12 @@ NO_TELEMETRY = {
 }
 # The least that Prefect allows. The automation for dead runs waits for three.
 HEARTBEAT_SECONDS = 30
-ENVIRONMENT = NO_TELEMETRY | {"PREFECT_FLOWS_HEARTBEAT_FREQUENCY": str(HEARTBEAT_SECONDS)}
+ENVIRONMENT = NO_TELEMETRY | {
+    "PREFECT_FLOWS_HEARTBEAT_FREQUENCY": str(HEARTBEAT_SECONDS),
+    # By default one call to an API that hangs takes seven minutes.
+    "PREFECT_API_REQUEST_TIMEOUT": "20",
+    "PREFECT_CLIENT_MAX_RETRIES": "2",
+}
 _URL = "PREFECT_API_URL"
 
 
@@ -34,6 +41,26 @@ def prepare() -> None:
         ) from None
     for name, value in ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+    for url in ("http://127.0.0.1", configured_api()):
+        bypass_proxy(url or "")
+
+
+def bypass_proxy(url: str) -> None:
+    """Keep a host on this machine or its own network away from any proxy, here and in child processes."""
+    host = urlsplit(url).hostname or ""
+    try:
+        is_near = ipaddress.ip_address(host).is_private
+    except ValueError:
+        is_near = bool(host) and ("." not in host or host.endswith((".local", ".internal", ".svc")))
+    listed = [entry for entry in (os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")).split(",") if entry]
+    if is_near and not {host, "*"} & set(listed):
+        os.environ["no_proxy"] = os.environ["NO_PROXY"] = ",".join([*listed, host])
+
+
+def run_address(flow_run: str) -> str | None:
+    """A run's page in the configured server's UI."""
+    ui = os.environ.get("PREFECT_UI_URL") or (configured_api() or "").rstrip("/").removesuffix("/api")
+    return f"{ui.rstrip('/').removesuffix('/v2')}/v2/runs/flow-run/{flow_run}" if ui else None
 
 
 def configured_api() -> str | None:

@@ -2,34 +2,26 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
-from itertools import pairwise
 from statistics import median
 
 from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
-from flows.ledger import History, Ledger, verdict
+from flows.ledger import History, Ledger, Line, verdict
+from flows.ledger.overview import Overview
+from flows.monitoring.series import Gap, gaps_in, series_in, silences_in
 from flows.monitoring.summaries import MOST_ROWS, Held, Spread, held_table
 from flows.outcome import Outcome, Status
 from flows.settings.models import Monitoring
 from flows.tables import Table
 
-SLOT = timedelta(minutes=15)
 _DAY = timedelta(days=1)
-# Each outcome is one read, so a long window is sampled.
-_MOST_READ = 600
+# Each outcome is one read, so a series is sampled: so many in its last day, and in each day before.
+_READ_OF_THE_LAST_DAY, _READ_A_DAY, _MOST_HELD = 48, 4, 600
 # Below this, a rise is within the scatter of the estimate.
 _LEAST_RISE_KELVIN = 0.02
-
-
-class Gap(Model):
-    """Slots with no product, between two that have one."""
-
-    series: str
-    first: datetime
-    slots: int
 
 
 class Trend(Model):
@@ -81,7 +73,7 @@ class Health(Model):
         return [
             Table("Needs attention", ("Alert",), [(alert,) for alert in self.alerts]),
             held_table(self.held),
-            Table("Gaps, newest first", ("Series", "From", "15-minute slots"), gaps),
+            Table("Gaps, newest first", ("Series", "From", "Granules"), gaps),
             Table(
                 "Seconds to publication, in the last day of live ingest",
                 ("From", "Granules", "Median", "95%", "Most"),
@@ -91,59 +83,43 @@ class Health(Model):
         ]
 
 
-def assess(ledger: Ledger, history: History, settings: Monitoring, now: datetime | None = None) -> Health:
-    now = now or datetime.now(UTC)
-    names = {granule: name for granule in history if (name := GranuleName.parse(granule))}
-    verdicts = {
-        granule: verdict(history[granule]) for granule in sorted(names, key=lambda g: names[g].start, reverse=True)
-    }
-    with_product = [granule for granule in verdicts if any(line.status.has_product for line in history[granule])]
-    # A misnamed file must not move the window into the future.
-    newest = next((names[granule].start for granule in verdicts if names[granule].start <= now + _DAY), None)
-    since = (newest or now) - settings.window_days * _DAY
-    last_activity = max((lines[-1].time for lines in history.values() if lines), default=None)
-
-    held_lines = [line for line in verdicts.values() if line.status.is_held]
-    measured = [line for g, line in verdicts.items() if names[g].start >= since and line.status is not Status.IGNORED]
-    latest, older = measured[: _MOST_READ // 2], measured[_MOST_READ // 2 :]
-    outcomes = list(ledger.outcomes(latest + older[:: 1 + 2 * len(older) // _MOST_READ]))
+def assess(ledger: Ledger, settings: Monitoring, now: datetime | None = None) -> Health:
+    now, overview = now or datetime.now(UTC), Overview.of(ledger)
+    history, held = overview.window(settings.window_days, now), overview.held
+    series, outcomes = series_in(history, now), list(ledger.outcomes(_sample(history)))
     trends = tuple(_trends(outcomes))
-
     alerts = [alert for trend in trends if (alert := trend.rise(settings.rise_factor))]
-    if fresh := sum(now - line.time < _DAY for line in held_lines):
+    if fresh := sum(now - line.time < _DAY for line in held):
         alerts.append(f"granules held in the last day: {fresh}")
-    if last_activity and now - last_activity > timedelta(minutes=settings.silence_minutes):
-        alerts.append(f"no granule since {last_activity:%Y-%m-%d %H:%M} UTC")
-    counts = Counter(Status.PUBLISHED if line.status.has_product else line.status for line in verdicts.values())
+    alerts += [silence.text for silence in silences_in(series, settings) if silence.deadline < now]
+    starts = (name.start for granule in history if (name := GranuleName.parse(granule)))
     return Health(
         collection=ledger.collection,
-        counts={status: counts[status] for status in Status if counts[status]},
-        newest=newest,
-        last_activity=last_activity,
+        counts=overview.counts,
+        newest=max((start for start in starts if start <= now + _DAY), default=None),
+        last_activity=max((day.last_activity for day in overview.days.values()), default=None),
         alerts=tuple(alerts),
         latency_seconds=_latency(outcomes),
-        gaps=tuple(
-            sorted(
-                _gaps(names[g] for g in with_product if names[g].start >= since),
-                key=lambda gap: gap.first,
-                reverse=True,
-            )
-        ),
-        held=tuple(map(Held.of, ledger.outcomes(held_lines[:_MOST_READ]))),
+        gaps=tuple(gaps_in(series, settings)),
+        held=tuple(map(Held.of, ledger.outcomes(held[:_MOST_HELD]))),
         trends=trends,
     )
 
 
-def _gaps(published: Iterable[GranuleName]) -> Iterator[Gap]:
-    """Disks and strips count together, since FY-4A fills its slots with both in turn."""
-    slots: dict[str, set[int]] = defaultdict(set)
-    for name in published:
-        slots[f"{name.platform} {name.resolution} m"].add(int(name.start.timestamp() // SLOT.total_seconds()))
-    for series, filled in slots.items():
-        for before, after in pairwise(sorted(filled)):
-            if after - before > 1:
-                first = datetime.fromtimestamp(0, UTC) + (before + 1) * SLOT
-                yield Gap(series=series, first=first, slots=after - before - 1)
+def _sample(history: History) -> list[Line]:
+    """Verdicts, spread evenly over each satellite's and resolution's days."""
+    grouped: dict[tuple[str, int], list[tuple[datetime, Line]]] = defaultdict(list)
+    for granule, lines in history.items():
+        if (name := GranuleName.parse(granule)) and (line := verdict(lines)).status is not Status.IGNORED:
+            grouped[name.platform, name.resolution].append((name.start, line))
+    chosen = []
+    for dated in grouped.values():
+        dated.sort(reverse=True)
+        latest = [line for start, line in dated if dated[0][0] - start < _DAY]
+        older, days = [line for _, line in dated[len(latest) :]], (dated[0][0] - dated[-1][0]).days
+        for lines, most in ((latest, _READ_OF_THE_LAST_DAY), (older, _READ_A_DAY * max(days, 1))):
+            chosen += lines[:: max(1, -(-len(lines) // most))]
+    return chosen
 
 
 def _latency(outcomes: list[Outcome]) -> dict[str, Spread]:

@@ -1,0 +1,163 @@
+"""Telling the operator of held granules, silent series and rising stripes: each once, by whichever process sees it.
+
+What there is to tell is read from the ledger, and what has been told is kept beside it. So no alert depends on Prefect
+or on the process that caused it. One that could not be sent is sent later. Only a kill between sending an alert and
+noting that makes it come twice.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from flows.layout import STATE
+from flows.ledger import Ledger, Line, ids
+from flows.ledger.overview import Overview
+from flows.monitoring.series import series_in, silences_in
+from flows.outcome import Outcome
+from flows.prefect_environment import run_address
+from flows.settings.models import Monitoring
+from flows.storage import Conflict
+from flows.storage.notes import Note, read_note, write_note
+from flows.text import label_of, printable
+
+# Takes a subject and a body, and raises if they were not accepted.
+Send = Callable[[str, str], None]
+
+_HELD_FOR = timedelta(days=7)
+_USUAL_PAUSE, _TURN, _SOON = timedelta(minutes=15), timedelta(minutes=2), timedelta(seconds=10)
+# After an alert about this many granules more are likely to follow, and they are gathered for longer.
+_FLOOD, _PAUSE_AFTER_A_FLOOD = 5, timedelta(minutes=5)
+_NAMED = 3
+
+
+class Told(Note):
+    """`about` has a key for each thing that has been told and still holds. A process that is sending has the `turn`."""
+
+    about: frozenset[str] = frozenset()
+    turn_until: datetime | None = None
+    gathering_until: datetime | None = None
+    next_review: datetime | None = None
+
+
+@dataclass(frozen=True)
+class _Alert:
+    keys: frozenset[str]
+    subject: str
+    body: str
+
+
+@dataclass(frozen=True)
+class Alerts:
+    ledger: Ledger
+    settings: Monitoring
+    send: Send
+
+    @property
+    def _key(self) -> str:
+        return f"{STATE}/{self.ledger.collection}/alerts.json"
+
+    def is_due(self) -> bool:
+        """Whether time alone may have brought something to tell. It costs one read."""
+        due = read_note(self.ledger.store, self._key, Told)[0].next_review
+        return due is None or not datetime.now(UTC) < due <= datetime.now(UTC) + _USUAL_PAUSE
+
+    def review(self, *, live: bool, rising: Mapping[str, str] | None = None) -> datetime:
+        """Tell what is new, and return when to look again.
+
+        Args:
+            live: Whether the collection is fed, so that its series can fall silent.
+            rising: The alert for each band whose stripes have risen, if that has been measured.
+        """
+        (told, version), now = read_note(self.ledger.store, self._key, Told), datetime.now(UTC)
+        if told.turn_until and now < told.turn_until <= now + _TURN:
+            return now + _SOON
+        overview, due = Overview.of(self.ledger), [now + _USUAL_PAUSE]
+        # The release that wrote lines of version 1 has told of those itself.
+        held = {_held_key(line): line for line in overview.held if line.arrived and now - line.time < _HELD_FOR}
+        holding, judged, alerts = set(held), ["held"], list[_Alert]()
+        if untold := [line for key, line in held.items() if key not in told.about]:
+            if told.gathering_until and now < told.gathering_until <= now + _PAUSE_AFTER_A_FLOOD:
+                due.append(told.gathering_until)
+            else:
+                alerts.append(self._about_held(untold))
+        if live:
+            judged.append("silent")
+            for silence in silences_in(series_in(overview.window(self.settings.window_days, now), now), self.settings):
+                if silence.deadline > now:
+                    due.append(silence.deadline)
+                    continue
+                holding.add(key := f"silent {silence.series} {silence.last_activity.timestamp()}")
+                alerts.append(_Alert(frozenset([key]), "silent feed", silence.text))
+        if rising is not None:
+            judged.append("rising")
+            holding |= (keys := {f"rising {band}": text for band, text in rising.items()}).keys()
+            alerts += [_Alert(frozenset([key]), "rising stripes", text) for key, text in keys.items()]
+        kept = frozenset(key for key in told.about if key in holding or key.split()[0] not in judged)
+        # A review that leaves the series out must not put off the one that looks at them.
+        next_review = min(due) if live else told.next_review and min(told.next_review, *due)
+        updated = told.changed(about=kept, next_review=next_review, turn_until=None)
+        try:
+            self._send_all(_joined([alert for alert in alerts if not alert.keys <= kept]), told, updated, version)
+        except Conflict:
+            return now + _SOON
+        return min(due)
+
+    def _send_all(self, alerts: Sequence[_Alert], before: Told, told: Told, version: str) -> None:
+        store, now = self.ledger.store, datetime.now(UTC)
+        if not alerts:
+            if told != before:
+                write_note(store, self._key, told, version)
+            return
+        version = write_note(store, self._key, told.changed(turn_until=now + _TURN, next_review=None), version)
+        try:
+            for alert in alerts:
+                self.send(alert.subject, printable(f"collection {self.ledger.collection}: {alert.body}"))
+                told = told.changed(about=told.about | alert.keys)
+                if sum(key.startswith("held") for key in alert.keys) >= _FLOOD:
+                    told = told.changed(gathering_until=now + _PAUSE_AFTER_A_FLOOD)
+        except Exception:
+            told = told.changed(next_review=None)
+            raise
+        finally:
+            write_note(store, self._key, told)
+
+    def _about_held(self, lines: Sequence[Line]) -> _Alert:
+        named = list(self.ledger.outcomes(lines[:_NAMED]))
+        body = "; ".join(f"{label_of(o.granule or o.input)}: {o.reason[:300]}" for o in named)
+        if len(lines) == 1:
+            subject = f"granule {lines[0].status}"
+        else:
+            counts = Counter(line.status for line in lines)
+            subject = f"{len(lines)} granules held ({', '.join(f'{n} {status}' for status, n in counts.items())})"
+            body += f"; `agri-destripe status --out {self.ledger.store.location()}` lists all"
+        link = _link(named[0]) if named else None
+        return _Alert(
+            frozenset(map(_held_key, lines)), subject, f"{body}. See {link or self.ledger.store.location(lines[0].key)}"
+        )
+
+
+def _held_key(line: Line) -> str:
+    """The same for every attempt that ends the same way."""
+    return (
+        "held "
+        + hashlib.sha256(f"{line.granule} {ids.identity(line.delivery)} {line.status}".encode()).hexdigest()[:12]
+    )
+
+
+def _link(outcome: Outcome) -> str | None:
+    return (run_address(outcome.flow_run) if outcome.flow_run else None) or outcome.quicklook
+
+
+def _joined(alerts: Sequence[_Alert]) -> list[_Alert]:
+    """One for each subject: a satellite that stops silences all its series."""
+    groups = (
+        [alert for alert in alerts if alert.subject == subject] for subject in dict.fromkeys(a.subject for a in alerts)
+    )
+    return [
+        _Alert(frozenset().union(*(a.keys for a in own)), own[0].subject, "; ".join(a.body for a in own))
+        for own in groups
+    ]
