@@ -8,25 +8,34 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
+from itertools import chain
 from typing import Any, Literal
 
 from destripe_core.agri.instrument import platform_name
 from destripe_core.models import Model
 from destripe_core.recipe import Recipe
+from flows.ingest.dates import Since
 from flows.ingest.inbox import Delivery, Inbox
 from flows.layout import CAMPAIGNS, NewerFormat
-from flows.ledger import History, Ledger, Line, by_granule, lines_in, verdict
+from flows.ledger import History, Ledger, Line, by_granule, ids, lines_in, verdict
+from flows.ledger.overview import Overview
+from flows.machine.deadline import LONG_STEP, within
 from flows.outcome import Status
 from flows.settings import Settings, SettingsError
-from flows.storage import Store, open_existing, open_store
+from flows.storage import open_existing, open_store
 from flows.times import parse_period
 
 MISSING = "missing"
 PLAN, REPORT = ".plan.json", ".report.json"
 _LATER_LIMITS = ("max_disagreement", "max_worst_stripe", "max_flagged_share")
+
+
+class Stalled(RuntimeError):
+    """A campaign cannot go on. It stores no report, so the same request resumes it."""
 
 
 class Selection(Model):
@@ -79,7 +88,7 @@ class Plan:
     """`key` is the stem of the campaign's two files. `selected` includes what is done already."""
 
     ledger: Ledger
-    source: Store
+    inbox: Inbox
     key: str
     resumed: bool
     stored: StoredPlan
@@ -90,38 +99,58 @@ class Plan:
         self.ledger.store.write(self.key + PLAN, json.dumps(self.stored.model_dump(mode="json")).encode())
 
     def location(self, delivery: Delivery) -> str:
-        return self.source.location(delivery.entry.key)
+        return self.inbox.store.location(delivery.entry.key)
 
 
-def make_plan(source: str, out: str, selection: Selection, settings: Settings) -> Plan:
-    """Only lists and reads."""
-    ledger = Ledger(open_store(out), settings.collection)
-    inbox = Inbox(open_existing(source), ledger.store, settings)
-    covered = sorted(filter(selection.covers, inbox.deliveries()), key=lambda d: (d.name.start, d.entry.modified))
+def make_plan(source: str, out: str, selection: Selection, settings: Settings, *, catch_up: bool = False) -> Plan:
+    """Starts nothing. To `catch_up`, it passes over old folders and names, but adds every delivery that failed."""
+    ledger = Ledger(open_store(out, settings), settings.collection)
+    inbox = Inbox(open_existing(source, settings), ledger.store, settings)
+    plan = partial(_make_plan, inbox, ledger, selection, settings, catch_up)
+    return within(LONG_STEP * settings.retries.step_timeout_seconds, "planning the campaign", plan)
+
+
+def _make_plan(inbox: Inbox, ledger: Ledger, selection: Selection, settings: Settings, catch_up: bool) -> Plan:
+    listed = filter(
+        selection.covers, inbox.deliveries(Since(selection.first) if catch_up and selection.first else None)
+    )
+    by_key = {delivery.entry.key: delivery for delivery in chain(_failed(inbox, ledger) if catch_up else (), listed)}
+    covered = sorted(by_key.values(), key=lambda d: (d.name.start, d.entry.modified))
     key, earlier = _find_unfinished(ledger, inbox.store.location(), selection, settings)
     history = ledger.history(delivery.name for delivery in covered)
-    elsewhere = _other_collections(ledger) if set(selection.only) - {MISSING} else by_granule(())
+    elsewhere = _other_collections(ledger) if set(selection.only) - {MISSING} and not catch_up else by_granule(())
     before, selected, pending = dict(earlier or {}), [], []
-    for delivery in covered:
-        lines = lines_of(delivery, history)
-        if delivery.id in before:
-            to_run = all(line.status is Status.FAILED for line in lines[before[delivery.id] :])
+    for delivery, lines in zip(covered, inbox.lines_of(covered, ledger, history), strict=True):
+        done_before = before.get(delivery.id, before.get(ids.as_version_1(delivery.id)))
+        if done_before is not None:
+            to_run = all(line.status is Status.FAILED for line in lines[done_before:])
         elif not selection.only:
             to_run = all(line.status is Status.FAILED for line in lines)
         elif _states(lines, history[str(delivery.name)] or elsewhere[str(delivery.name)]) & set(selection.only):
-            to_run = True
+            to_run = not (catch_up and lines and delivery.entry.archived)
         else:
             continue
         selected.append(delivery)
         if to_run:
             pending.append(delivery)
-            before.setdefault(delivery.id, len(lines))
+            if done_before is None:
+                before[delivery.id] = len(lines)
     stored = StoredPlan(source=inbox.store.location(), selection=selection, lines_before=before)
-    return Plan(ledger, inbox.store, key, earlier is not None, stored, selected, pending)
+    return Plan(ledger, inbox, key, earlier is not None, stored, selected, pending)
 
 
-def lines_of(delivery: Delivery, history: History) -> list[Line]:
-    return [line for line in history[str(delivery.name)] if line.delivery == delivery.id]
+def _failed(inbox: Inbox, ledger: Ledger) -> Iterator[Delivery]:
+    """Those that are still in the inbox, however old their slots."""
+    root = inbox.store.location().rstrip("/") + "/"
+    for outcome in ledger.outcomes([line for line in Overview.of(ledger).held if line.status is Status.FAILED]):
+        if outcome.input.startswith(root):
+            key = outcome.input.removeprefix(root)
+            try:
+                entry = inbox.store.stat(key)
+            except PermissionError:
+                continue
+            if entry and (delivery := inbox.delivery(entry)):
+                yield delivery
 
 
 def _states(own: list[Line], of_granule: list[Line]) -> set[str]:

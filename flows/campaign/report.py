@@ -10,7 +10,7 @@ from itertools import chain
 from typing import Literal
 
 from destripe_core.models import Model
-from flows.campaign.plan import REPORT, Plan, Selection, lines_of
+from flows.campaign.plan import REPORT, Plan, Selection
 from flows.ledger import verdict
 from flows.monitoring.summaries import Held, Spread, held_table
 from flows.outcome import Outcome, Status
@@ -59,7 +59,8 @@ class CampaignReport(Model):
 def conclude(plan: Plan, failures: Mapping[str, Outcome], seconds: float) -> CampaignReport:
     """Store the report, made from the ledger and from the `failures`, by delivery, which it may have missed."""
     history = plan.ledger.history(delivery.name for delivery in plan.selected)
-    lines = [verdict(own) for d in plan.selected if d.id not in failures and (own := lines_of(d, history))]
+    recorded = [delivery for delivery in plan.selected if delivery.id not in failures]
+    lines = [verdict(own) for own in plan.inbox.lines_of(recorded, plan.ledger, history) if own]
     counts, held = Counter[Status](), []
     values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for outcome in chain(plan.ledger.outcomes(lines), failures.values()):

@@ -46,6 +46,10 @@ def process(
                 worst = max(worst, outcome.status.exit_code)
                 show_outcome(outcome, as_json=as_json)
                 display.advance(bar)
+        if worst:
+            from flows.monitoring.sending import tell
+
+            tell(out, settings)
         raise typer.Exit(worst)
 
 

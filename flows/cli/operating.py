@@ -28,18 +28,18 @@ def status(
     Example: `agri-destripe status --out products`
     """
     with command(config, collection=collection) as settings:
-        from flows.ledger import Ledger, by_granule, lines_in
-        from flows.monitoring.health import assess
+        from flows.layout import LEDGER
+        from flows.ledger import Ledger
+        from flows.machine.deadline import within
+        from flows.monitoring.health import Health, assess
         from flows.storage import open_existing
 
-        store = open_existing(out)
-        lines = list(lines_in(store, collection))
-        reports = [
-            assess(
-                Ledger(store, name), by_granule(line for line in lines if line.collection == name), settings.monitoring
-            )
-            for name in sorted({line.collection for line in lines} or {settings.collection})
-        ]
+        def assess_all() -> list[Health]:
+            names = [collection] if collection else sorted(store.folders(LEDGER)) or [settings.collection]
+            return [assess(Ledger(store, name), settings.monitoring) for name in names]
+
+        store = open_existing(out, settings)
+        reports = within(settings.retries.step_timeout_seconds, "reading the ledger", assess_all)
         if as_json:
             print(json.dumps({"out": store.location(), "collections": [r.model_dump(mode="json") for r in reports]}))
             return
@@ -87,7 +87,7 @@ def release(
         from flows.granule.held import check_releasable, find_held, release_granule
         from flows.prefect_environment import configured_api
 
-        check_releasable(held := find_held(granule, out, settings), reason)
+        check_releasable(held := find_held(granule, out, settings, to_release=True), reason)
         if configured_api():
             from flows.orchestration.granule import release_flow
             from flows.orchestration.reporting import result_of

@@ -38,23 +38,29 @@ def watch(
         from flows.granule.sandbox import warm_up
         from flows.ingest.hints import hints_from
         from flows.ingest.watcher import Watcher
+        from flows.machine.deadline import within
+        from flows.monitoring.sending import tell
+        from flows.monitoring.sentry import Sentry
+        from flows.orchestration.reporting import sign_of_life
         from flows.orchestration.session import prefect_api
         from flows.outcome import Status
         from flows.storage import open_store
 
-        store = open_store(out)
+        store = open_store(out, settings)
         watcher = Watcher(inbox, out, settings, flow_runner(store.location(), settings))
-        store.check_writable()
+        within(settings.retries.step_timeout_seconds, "the test of the output", store.check_writable)
         with _on_first_signal(watcher.stop), prefect_api(settings):
             if once:
                 statuses = [outcome.status for outcome in watcher.once()]
+                tell(out, settings)
                 say(", ".join(f"{statuses.count(s)} {s}" for s in Status if s in statuses) or "nothing new")
                 raise typer.Exit(Status.FAILED in statuses)
-            with hints_from(watcher.inbox.store, settings.watch, watcher.hint):
+            sentry = Sentry(out, settings, lambda: sign_of_life(settings))
+            with hints_from(watcher.inbox.store, settings.watch, watcher.hint), sentry.on_duty():
                 warm_up()
                 structlog.get_logger().info("watching", inbox=watcher.inbox.store.location(), out=store.location())
-                for _ in watcher.forever():
-                    pass
+                for outcome in watcher.forever():
+                    sentry.notice(outcome)
         structlog.get_logger().info("stopped")
 
 
@@ -121,7 +127,7 @@ def reprocess(
         with prefect_api(settings), progress() as display:
             bar = display.add_task("reprocessing", total=None)
             on_progress.set(lambda done, total: display.update(bar, completed=done, total=total))
-            places, given = (plan.source.location(), plan.ledger.store.location()), as_parameter(settings)
+            places, given = (plan.inbox.store.location(), plan.ledger.store.location()), as_parameter(settings)
             report = result_of(campaign_flow(*places, start, end, platform, only, None, dask, given, return_state=True))
         if as_json:
             print(json.dumps(report.model_dump(mode="json")))

@@ -2,35 +2,39 @@
 
 from __future__ import annotations
 
+import time
 from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
 from prefect.blocks.notifications import CustomWebhookNotificationBlock
 from prefect.client.orchestration import SyncPrefectClient
+from prefect.events import emit_event
 from prefect.events.schemas.automations import AutomationCore
 
-from flows.orchestration.health import RISE_EVENT
-from flows.orchestration.reporting import GRANULE_EVENT, INGEST_LABEL
-from flows.prefect_environment import HEARTBEAT_SECONDS
-from flows.settings.models import Monitoring
+from flows.monitoring.sending import PREFIX
+from flows.orchestration.reporting import ALERT_EVENT, ALIVE_EVENT, GRANULE_EVENT, INGEST_LABEL
+from flows.prefect_environment import HEARTBEAT_SECONDS, run_address
+from flows.settings.models import Monitoring, Settings
 
-_PREFIX = "agri-destripe: "
 _RUN = "prefect.flow-run"
 _PENDING_SECONDS = 900
+# The server loads a new automation a moment after it has stored it.
+_LOADING_SECONDS = 1
+_DEPLOYED_EVENT = "agri-destripe.deployed"
 
 
-def install_automations(client: SyncPrefectClient, settings: Monitoring, health: UUID | None) -> list[str]:
+def install_automations(client: SyncPrefectClient, settings: Settings, health: UUID | None) -> list[str]:
     """Make ours exactly these. `health` is the health report's deployment, if it can run without being given more."""
     installed = []
-    for name, (trigger, actions) in _automations(settings, health, _save_webhook(settings)).items():
+    for name, (trigger, actions) in _automations(settings, health, _save_webhook(settings.monitoring)).items():
         # By name, because a listing stops at the server's page size.
-        existing = client.read_automations_by_name(_PREFIX + name)
+        existing = client.read_automations_by_name(PREFIX + name)
         if not actions:
             for stale in existing:
                 client.delete_automation(stale.id)
             continue
-        given = {"name": _PREFIX + name, "trigger": {"type": "event", **trigger}, "actions": actions}
+        given = {"name": PREFIX + name, "trigger": {"type": "event", **trigger}, "actions": actions}
         # An update sends only the fields that were set, and the server wants the defaults too.
         automation = AutomationCore.model_validate(AutomationCore.model_validate(given).model_dump(exclude_none=True))
         if existing:
@@ -38,6 +42,9 @@ def install_automations(client: SyncPrefectClient, settings: Monitoring, health:
         else:
             client.create_automation(automation)
         installed.append(automation.name)
+    # A feed that never starts is silent too, and the wait for it needs an event to begin with.
+    time.sleep(_LOADING_SECONDS)
+    emit_event(_DEPLOYED_EVENT, {"prefect.resource.id": _DEPLOYED_EVENT, INGEST_LABEL: "live"})
     return installed
 
 
@@ -53,15 +60,15 @@ def _save_webhook(settings: Monitoring) -> UUID | None:
 
 
 def _automations(
-    settings: Monitoring, health: UUID | None, webhook: UUID | None
+    settings: Settings, health: UUID | None, webhook: UUID | None
 ) -> dict[str, tuple[dict[str, Any], list[dict[str, Any]]]]:
     """Triggers and actions by name. One that is left with no action is not wanted."""
 
     def notify(subject: str, body: str) -> list[dict[str, Any]]:
-        action = {"type": "send-notification", "block_document_id": webhook, "subject": _PREFIX + subject, "body": body}
+        action = {"type": "send-notification", "block_document_id": webhook, "subject": PREFIX + subject, "body": body}
         return [action] if webhook else []
 
-    def runs_of(flows: str) -> dict[str, Any]:
+    def runs_of(flows: str | list[str]) -> dict[str, Any]:
         related = {"prefect.resource.role": "flow", "prefect.resource.name": flows}
         return {
             "match": {"prefect.resource.id": f"{_RUN}.*"},
@@ -71,34 +78,55 @@ def _automations(
 
     def silence_after(event: str, seconds: float) -> dict[str, Any]:
         # Any event at all counts as life: a list of states would miss ours, such as Quarantined.
-        waiting = {"posture": "Proactive", "after": [f"{_RUN}.{event}"], "expect": [f"{_RUN}.*"]}
-        return runs_of("destripe-*") | waiting | {"within": timedelta(seconds=seconds)}
+        return runs_of("destripe-*") | _nothing_after([f"{_RUN}.{event}"], seconds) | {"expect": [f"{_RUN}.*"]}
 
     def crash(why: str) -> list[dict[str, Any]]:
-        return [
-            {"type": "change-flow-run-state", "state": "CRASHED", "message": why},
-            *notify(why, "{{ flow_run.name }}"),
-        ]
+        return [{"type": "change-flow-run-state", "state": "CRASHED", "message": why}]
 
-    live = {"match": {INGEST_LABEL: "live"}}
-    held = [f"{GRANULE_EVENT}.{status}" for status in ("quarantined", "rejected", "failed")]
-    silent = {
-        "posture": "Proactive",
-        "expect": [f"{GRANULE_EVENT}.*"],
-        "within": timedelta(minutes=settings.silence_minutes),
-    }
+    # Without `for_each`, Prefect begins a new wait by itself after each alert.
+    live, deployment = {"match": {INGEST_LABEL: "live"}, "for_each": [INGEST_LABEL]}, settings.deployment
+    between_scans = deployment.scan_seconds if deployment.inbox and deployment.out else 0
+    silence = max(60 * settings.monitoring.silence_minutes, 2 * between_scans)
+    absence = max(4 * HEARTBEAT_SECONDS, 3 * between_scans)
     report = [{"type": "run-deployment", "source": "selected", "deployment_id": health}] if health else []
+    about_the_run = "{{ flow_run.name }}: {{ flow_run.state.message }}. See " + (
+        run_address("{{ flow_run.id }}") or "the UI"
+    )
+    # A campaign that ends in order has a message that begins so, and its held granules are told one way or another.
+    broken_off = {"match": {"prefect.resource.id": f"{_RUN}.*", "prefect.state-message": "!collection *"}}
+    queues = {
+        "match": {"prefect.resource.id": "prefect.work-queue.*", "prefect.resource.name": ["live", "batch"]},
+        "match_related": {"prefect.resource.role": "work-pool", "prefect.resource.name": deployment.work_pool},
+        "for_each": ["prefect.resource.id"],
+    }
     return {
         "dead runs": (silence_after("heartbeat", 3 * HEARTBEAT_SECONDS), crash("the run's process stopped answering")),
         "runs that never start": (silence_after("Pending", _PENDING_SECONDS), crash("the run never started")),
         "late scans": (runs_of("destripe-scan") | {"expect": [f"{_RUN}.Late"]}, [{"type": "cancel-flow-run"}]),
+        "crashed runs": (runs_of("destripe-*") | {"expect": [f"{_RUN}.Crashed"]}, notify("run crashed", about_the_run)),
+        "failed runs": (
+            runs_of(["destripe-campaign", "destripe-health"]) | broken_off | {"expect": [f"{_RUN}.Failed"]},
+            notify("run failed", about_the_run),
+        ),
+        "dead workers": (
+            queues | {"expect": ["prefect.work-queue.not-ready"]},
+            notify("dead worker", "no worker takes runs from the queue {{ event.resource.name }}"),
+        ),
+        "dead watcher": (
+            live | _nothing_after([ALIVE_EVENT], absence),
+            notify("dead watcher", f"no watcher or scan has given a sign of life for {absence:g} s"),
+        ),
         "silent feed": (
-            live | silent,
-            report + notify("silent feed", f"no granule for {settings.silence_minutes:g} minutes"),
+            live | _nothing_after([f"{GRANULE_EVENT}.*", ALIVE_EVENT, _DEPLOYED_EVENT], silence),
+            report + notify("silent feed", f"no granule for {silence / 60:.3g} minutes, and no watcher is running"),
         ),
-        "held granules": (
-            live | {"expect": held},
-            notify("granule {{ event.payload.status }}", "{{ event.resource.name }}: {{ event.payload.reason }}"),
-        ),
-        "rising stripes": ({"expect": [RISE_EVENT]}, notify("rising stripes", "{{ event.payload.reason }}")),
+        "alerts": ({"expect": [ALERT_EVENT]}, notify("{{ event.payload.subject }}", "{{ event.payload.body }}")),
+        # With these of an earlier release in place, their alerts would come twice.
+        "held granules": ({}, []),
+        "rising stripes": ({}, []),
     }
+
+
+def _nothing_after(events: list[str], seconds: float) -> dict[str, Any]:
+    """It fires once, so long after the last of these events. Without `after`, Prefect may wait three times as long."""
+    return {"posture": "Proactive", "after": events, "expect": events, "within": timedelta(seconds=seconds)}

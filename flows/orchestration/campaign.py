@@ -4,8 +4,9 @@ import contextvars
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import structlog
@@ -14,19 +15,15 @@ from prefect.artifacts import create_progress_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run, task_run
 
-from flows.campaign.plan import Plan, Selection, make_plan
+from flows.campaign.plan import Plan, Selection, Stalled, make_plan
 from flows.campaign.report import conclude
 from flows.granule.pipeline import process_granule
 from flows.granule.runner import Runner
 from flows.ingest.inbox import Delivery
-from flows.orchestration.reporting import (
-    announce,
-    best_effort,
-    end_state,
-    outcome_state,
-    publish_report,
-    result_of,
-)  # fmt: skip
+from flows.machine.deadline import LONG_STEP, within
+from flows.monitoring.sending import tell
+from flows.orchestration.patience import best_effort
+from flows.orchestration.reporting import announce, end_state, outcome_state, publish_report, result_of
 from flows.orchestration.session import as_parameter, begin_run
 from flows.outcome import Outcome, Status
 from flows.settings import Settings
@@ -51,7 +48,7 @@ def granule_task(source: str, out: str, campaign: str, settings: dict[str, Any])
     # The return type is quoted because Dask pickles it, and with some versions its scheduler cannot load State[Any].
     in_force = begin_run(settings)
     outcome = process_granule(source, out, in_force, Runner(in_force.retries, flow_run=flow_run.id, campaign=campaign))
-    announce(outcome)
+    announce(outcome, in_force)
     return outcome_state(outcome)
 
 
@@ -71,46 +68,46 @@ def campaign_flow(
     collection: str | None = None,
     dask: str | None = None,
     settings: dict[str, Any] | None = None,
+    catch_up: bool = False,
 ) -> State[Any]:
-    """Reprocess an archive into a collection. The parameters are those of `agri-destripe reprocess`."""
+    """Reprocess an archive into a collection. The parameters are those of `agri-destripe reprocess`.
+
+    With `catch_up` it lists only what is recent, and takes up every granule that failed, however old its slot.
+    """
     in_force = begin_run(settings, collection)
-    plan = make_plan(source, out, Selection.typed(start, end, platforms or (), only or ()), in_force)
-    plan.ledger.store.check_writable()
-    plan.save()
+    plan = make_plan(source, out, Selection.typed(start, end, platforms or (), only or ()), in_force, catch_up=catch_up)
+    limit = in_force.retries.step_timeout_seconds
+    within(limit, "the test of the output", plan.ledger.store.check_writable)
+    within(limit, "storing the plan", plan.save)
     log.info(
         "campaign resumed" if plan.resumed else "campaign started",
         selected=len(plan.selected),
         to_run=len(plan.pending),
     )
-    progress, failures = _Progress(len(plan.pending)), {}
+    progress, failures = _Progress(len(plan.pending), in_force.retries.prefect_seconds), {}
     if plan.pending:
-        with _workers(dask, in_force.campaign.workers) as (submit, width):
+        with _workers(dask, in_force) as (submit, width):
             for delivery, outcome in _run_all(plan, in_force, submit, width):
                 if outcome.status is Status.FAILED:
                     failures[delivery.id] = outcome
                 progress.advance()
-    report = conclude(plan, failures, progress.seconds)
-    publish_report("campaign-report", report.headline, report.tables())
+    report = within(LONG_STEP * limit, "the campaign's report", partial(conclude, plan, failures, progress.seconds))
+    publish_report("campaign-report", report.headline, report.tables(), in_force)
+    if report.held:
+        tell(out, in_force)
     name = "Failed" if failures else "Incomplete" if report.held else "Completed"
     return end_state(name, report.headline, report, good=not report.held)
 
 
-@contextmanager
-def _workers(dask: str | None, workers: int) -> Iterator[tuple[Submit, int]]:
+def _workers(dask: str | None, settings: Settings) -> AbstractContextManager[tuple[Submit, int]]:
     """A function that runs one task to its end, and how many to keep going at once."""
     if dask is None:
-        yield (lambda parameters: granule_task(**parameters, return_state=True)), workers
-        return
-    from prefect_dask.task_runners import DaskTaskRunner
+        return nullcontext(
+            (lambda parameters: granule_task(**parameters, return_state=True), settings.campaign.workers)
+        )
+    from flows.orchestration.cluster import dask_workers
 
-    local = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with DaskTaskRunner(cluster_kwargs=local) if dask == "local" else DaskTaskRunner(address=dask) as runner:
-
-        def submit(parameters: dict[str, Any]) -> State[Any]:
-            state: State[Any] = runner.submit(granule_task, parameters).wrapped_future.result()
-            return state
-
-        yield submit, max(workers, sum(runner.client.nthreads().values()))
+    return dask_workers(dask, granule_task, settings)
 
 
 def _run_all(plan: Plan, settings: Settings, submit: Submit, width: int) -> Iterator[tuple[Delivery, Outcome]]:
@@ -120,6 +117,8 @@ def _run_all(plan: Plan, settings: Settings, submit: Submit, width: int) -> Iter
     def run(source: str) -> Outcome:
         try:
             outcome: Outcome = result_of(submit({"source": source, **shared}))
+        except Stalled:
+            raise
         except Exception as error:
             log.error("failed", input=source, reason=describe(error))
             return Outcome.failure(source, settings.collection, describe(error))
@@ -141,14 +140,13 @@ def _run_all(plan: Plan, settings: Settings, submit: Submit, width: int) -> Iter
 class _Progress:
     """Tells the terminal after each granule, and the log and the UI now and then."""
 
-    def __init__(self, total: int) -> None:
-        self._total, self._done = total, 0
+    def __init__(self, total: int, patience: float) -> None:
+        self._total, self._done, self._patience = total, 0, patience
         self._began = self._told = time.monotonic()
-        self._artifact: Any = None
         self._show = on_progress.get(lambda *_: None)
         self._show(0, total)
-        with best_effort("the progress"):
-            self._artifact = create_progress_artifact(0 if total else 100, description=f"0 of {total}")
+        create = partial(create_progress_artifact, 0 if total else 100, description=f"0 of {total}")
+        self._artifact: Any = best_effort("the progress", patience, create)
 
     @property
     def seconds(self) -> float:
@@ -162,7 +160,6 @@ class _Progress:
         self._told = time.monotonic()
         left = timedelta(seconds=round(self.seconds / self._done * (self._total - self._done)))
         log.info("progress", done=self._done, of=self._total, time_left=str(left))
-        with best_effort("the progress"):
-            if self._artifact:
-                text = f"{self._done} of {self._total}, {left} left"
-                update_progress_artifact(self._artifact, 100 * self._done / self._total, description=text)
+        if self._artifact:
+            share, text = 100 * self._done / self._total, f"{self._done} of {self._total}, {left} left"
+            best_effort("the progress", self._patience, partial(update_progress_artifact, self._artifact, share, text))

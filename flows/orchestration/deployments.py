@@ -56,9 +56,7 @@ def deploy(settings: Settings) -> list[Table]:
         with suppress(ObjectAlreadyExists):
             client.create_work_pool(WorkPoolCreate(name=pool, type="process", base_job_template=template))
         ids = {deployment.name: _register(client, deployment, settings) for deployment in deployments}
-        automations = install_automations(
-            client, settings.monitoring, ids["health"] if settings.deployment.out else None
-        )
+        automations = install_automations(client, settings, ids["health"] if settings.deployment.out else None)
     rows = [(f"{d.flow.name}/{d.name}", d.queue, d.timing) for d in deployments]
     return [
         Table(f"Deployments in the work pool {pool}", ("Deployment", "Queue", "Runs"), rows),
@@ -79,7 +77,13 @@ def _deployments(settings: Settings) -> list[_Deployment]:
         raise SettingsError(
             "deployment.nightly_cron and health_cron must be cron expressions, such as '0 2 * * *'"
         ) from None
-    gaps = {"source": inbox, "out": out, "start": f"{given.nightly_days}d", "only": ["missing", "failed"]}
+    gaps = {
+        "source": inbox,
+        "out": out,
+        "start": f"{given.nightly_days}d",
+        "only": ["missing", "failed"],
+        "catch_up": True,
+    }
     return [
         _Deployment(scan_flow, "scan", LIVE, {"inbox": inbox, "out": out}, scan if inbox and out else None),
         _Deployment(granule_flow, "process", LIVE, {"out": out}),

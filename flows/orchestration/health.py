@@ -6,8 +6,10 @@ from prefect import State, flow
 from prefect.events import emit_event
 
 from flows.ledger import Ledger
+from flows.machine.deadline import within
 from flows.monitoring.chart import draw_trends
 from flows.monitoring.health import assess
+from flows.monitoring.sending import tell
 from flows.orchestration.reporting import end_state, publish_report
 from flows.orchestration.session import begin_run
 from flows.storage import open_store
@@ -19,13 +21,15 @@ RISE_EVENT = "agri-destripe.stripes.rising"
 def health_flow(out: str, collection: str | None = None, settings: dict[str, Any] | None = None) -> State[Any]:
     """Report latency, gaps, held granules and each band's stripe amplitude. Ends as Unhealthy if any needs a look."""
     in_force = begin_run(settings, collection)
-    ledger = Ledger(open_store(out), in_force.collection)
-    health = assess(ledger, ledger.history(), in_force.monitoring)
-    publish_report(
-        "health-report", health.headline, health.tables(), draw_trends(health.trends) if health.trends else None
-    )
-    if rising := [alert for trend in health.trends if (alert := trend.rise(in_force.monitoring.rise_factor))]:
+    ledger, limit = Ledger(open_store(out, in_force), in_force.collection), in_force.retries.step_timeout_seconds
+    health = within(limit, "reading the ledger", lambda: assess(ledger, in_force.monitoring))
+    chart = draw_trends(health.trends) if health.trends else None
+    publish_report("health-report", health.headline, health.tables(), in_force, chart)
+    rising = {trend.band: alert for trend in health.trends if (alert := trend.rise(in_force.monitoring.rise_factor))}
+    if rising:
         resource = {"prefect.resource.id": f"agri-destripe.collection.{health.collection}"}
-        emit_event(RISE_EVENT, resource=resource, payload={"reason": "; ".join(rising)})
+        emit_event(RISE_EVENT, resource=resource, payload={"reason": "; ".join(rising.values())})
+    # Silence is told by the watcher, or by an automation if there is none.
+    tell(out, in_force, rising=rising)
     name = "Unhealthy" if health.alerts else "Healthy"
     return end_state(name, "; ".join(health.alerts) or health.headline, health, good=not health.alerts)

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
-import structlog
-from prefect import State
+from prefect import State, get_client
 from prefect.artifacts import create_markdown_artifact
-from prefect.events import emit_event
+from prefect.events import Event, Resource, emit_event
 from prefect.states import Completed, Failed
 
+from flows.machine.deadline import within
+from flows.orchestration.patience import best_effort
 from flows.outcome import Outcome
+from flows.settings import Settings
 from flows.storage import open_file
 from flows.tables import Table, band_tables
-from flows.text import describe, label_of, markdown, printable
+from flows.text import label_of, markdown, printable
 
 GRANULE_EVENT = "agri-destripe.granule"
+ALERT_EVENT, ALIVE_EVENT = "agri-destripe.alert", "agri-destripe.watcher.alive"
 INGEST_LABEL = "agri-destripe.ingest"
 
 
@@ -54,54 +58,60 @@ def result_of(state: State[Any]) -> Any:
     return result
 
 
-@contextmanager
-def best_effort(what: str) -> Iterator[None]:
-    """The store holds the truth, so a failure to show it must not fail the run."""
-    try:
-        yield
-    except Exception as error:
-        structlog.get_logger().warning(f"{what} could not be sent to Prefect", error=describe(error))
-
-
 def publish_report(
-    key: str, headline: str, tables: Iterable[Table], picture: bytes | None = None, below: Iterable[Table] = ()
+    key: str,
+    headline: str,
+    tables: Iterable[Table],
+    settings: Settings,
+    picture: bytes | None = None,
+    below: Iterable[Table] = (),
 ) -> None:
     """A markdown artifact. The picture goes inside it, since an image artifact would print its whole data URI."""
     parts = [f"**{markdown(headline)}**", *(table.as_markdown() for table in tables if table.rows)]
     if picture:
         parts.append(f"![picture](data:image/png;base64,{base64.b64encode(picture).decode()})")
     parts += [table.as_markdown() for table in below]
-    with best_effort("the report"):
-        create_markdown_artifact("\n\n".join(parts), key=key, description=markdown(headline[:200]))
+    create = partial(create_markdown_artifact, "\n\n".join(parts), key=key, description=markdown(headline[:200]))
+    best_effort("the report", settings.retries.prefect_seconds, create)
 
 
-def report_granule(outcome: Outcome) -> None:
+def report_granule(outcome: Outcome, settings: Settings) -> None:
     picture = None
-    with best_effort("the quicklook"):
-        if outcome.quicklook:
-            store, key = open_file(outcome.quicklook)
-            picture = store.read(key)[0]
+    if outcome.quicklook:
+        store, key = open_file(outcome.quicklook, settings)
+        with suppress(Exception):  # The report is worth having without it.
+            picture = within(settings.retries.prefect_seconds, "reading the quicklook", lambda: store.read(key)[0])
     files = [
         (name, found) for name in ("input", "product", "candidate", "provenance") if (found := getattr(outcome, name))
     ]
     headline = f"{label_of(outcome.granule or outcome.input)} {outcome.status}: {outcome.reason}"
-    publish_report(
-        "granule-report", headline, band_tables(outcome.bands), picture, [Table("", ("File", "Location"), files)]
-    )
+    below = [Table("", ("File", "Location"), files)]
+    publish_report("granule-report", headline, band_tables(outcome.bands), settings, picture, below)
 
 
-def announce(outcome: Outcome) -> None:
-    with best_effort("the event"):
-        emit_event(
-            f"{GRANULE_EVENT}.{outcome.status}",
-            resource={
-                "prefect.resource.id": f"{GRANULE_EVENT}.{outcome.granule or 'unnamed'}",
-                "prefect.resource.name": label_of(outcome.granule or outcome.input),
-                INGEST_LABEL: "campaign" if outcome.campaign else "live",
-            },
-            payload={
-                name: value and printable(value)
-                for name in ("status", "reason", "collection", "input", "product", "provenance")
-                for value in [getattr(outcome, name)]
-            },
-        )
+def send_alert(subject: str, body: str) -> None:
+    """Unlike `emit_event`, this raises if the server has not taken the event."""
+    resource = Resource({"prefect.resource.id": ALERT_EVENT})
+    event = Event(event=ALERT_EVENT, resource=resource, payload={"subject": subject, "body": body})
+    with get_client(sync_client=True) as client:
+        client.request("POST", "/events", json=[event.model_dump(mode="json")]).raise_for_status()
+
+
+def sign_of_life(settings: Settings) -> None:
+    """From a watcher or a scheduled scan, which then tells of silent series itself."""
+    resource = {"prefect.resource.id": "agri-destripe.watcher", INGEST_LABEL: "live"}
+    best_effort("a sign of life", settings.retries.prefect_seconds, partial(emit_event, ALIVE_EVENT, resource))
+
+
+def announce(outcome: Outcome, settings: Settings) -> None:
+    resource = {
+        "prefect.resource.id": f"{GRANULE_EVENT}.{outcome.granule or 'unnamed'}",
+        "prefect.resource.name": label_of(outcome.granule or outcome.input),
+        INGEST_LABEL: "campaign" if outcome.campaign else "live",
+    }
+    fields = {
+        name: getattr(outcome, name) for name in ("status", "reason", "collection", "input", "product", "provenance")
+    }
+    payload = {name: printable(value) if value else value for name, value in fields.items()}
+    emit = partial(emit_event, f"{GRANULE_EVENT}.{outcome.status}", resource=resource, payload=payload)
+    best_effort("the event", settings.retries.prefect_seconds, emit)

@@ -18,11 +18,13 @@ from flows import logs
 from flows.orchestration.server import prefect_server, ui_address
 from flows.prefect_environment import configured_api
 from flows.scratch import scratch_folder
-from flows.settings import Settings, load_settings
-from flows.settings.loading import checked_settings
+from flows.settings import Settings, SettingsError, load_settings
+from flows.settings.loading import PREFIX, checked_settings
 
 _OURS = "from_structlog"
 _PREFECTS = "from_prefect"
+_KEYS = {"access_key_id", "secret_access_key"}
+_given_here: Settings | None = None
 
 
 @contextmanager
@@ -47,17 +49,51 @@ def prefect_api(settings: Settings) -> Iterator[None]:
 
 
 def as_parameter(settings: Settings) -> dict[str, Any]:
-    """The settings for a flow run: those that were given, less the secrets."""
-    return settings.model_dump(
-        mode="json", exclude_unset=True, exclude={"monitoring": {"webhook_url"}, "deployment": True}
-    )
+    """The settings for a flow run: those that were given, less the secrets. A run in this process still gets those."""
+    global _given_here
+    _given_here = settings
+    secret: dict[str, Any] = {"monitoring": {"webhook_url"}, "stores": {"__all__": _KEYS}, "deployment": True}
+    return settings.model_dump(mode="json", exclude_unset=True, exclude=secret)
+
+
+def secret_variables(settings: Settings) -> dict[str, str]:
+    """The stores' keys as environment variables, for worker processes of our own."""
+    variables: dict[str, str] = {}
+    for name, store in settings.stores.items():
+        if store.access_key_id:
+            values = {"url": store.url, "endpoint_url": store.endpoint_url or ""}
+            values |= {key: getattr(store, key).get_secret_value() for key in _KEYS}
+            variables |= {f"{PREFIX}STORES__{name}__{key}".upper(): value for key, value in values.items()}
+    return variables
 
 
 def begin_run(given: dict[str, Any] | None, collection: str | None = None) -> Settings:
-    """A run's settings: its parameter, or else the worker's own environment and file."""
-    settings = load_settings() if given is None else checked_settings(given)
+    """A run's settings: its parameter with this process's secrets, or else the worker's own environment and file."""
+    settings = load_settings() if given is None else _with_secrets(checked_settings(given))
     logs.configure_logs(settings.logs)
-    return checked_settings(as_parameter(settings) | {"collection": collection}) if collection else settings
+    return (
+        settings.changed(collection=checked_settings({"collection": collection}).collection) if collection else settings
+    )
+
+
+def _with_secrets(settings: Settings) -> Settings:
+    """Keys go only to the bucket and the endpoint that they were configured for."""
+    try:
+        own = _given_here or load_settings()
+    except SettingsError as error:
+        structlog.get_logger().warning(
+            "the worker's own settings, and so its secrets, cannot be read", error=str(error)
+        )
+        return settings
+    known = {(store.url, store.endpoint_url): store for store in own.stores.values() if store.access_key_id}
+    stores = {
+        name: store.changed(**{key: getattr(keyed, key) for key in _KEYS})
+        if (keyed := known.get((store.url, store.endpoint_url)))
+        else store
+        for name, store in settings.stores.items()
+    }
+    webhook = settings.monitoring.webhook_url or own.monitoring.webhook_url
+    return settings.changed(stores=stores, monitoring=settings.monitoring.changed(webhook_url=webhook))
 
 
 def _to_run_log(level: int, message: str) -> None:

@@ -1,0 +1,121 @@
+"""A whole collection's counts and held granules, at the cost of the days that have changed.
+
+Each line is announced under changes/, in the folder of the date on which it was written. A stored summary of every
+day is brought up to date from those. The ledger stays the only truth: a small one is always listed whole, and a large
+one once a week, or whenever its summary is missing.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from destripe_core.agri.names import GranuleName
+from destripe_core.models import Model
+from flows.layout import CHANGES, STATE
+from flows.ledger.book import MOST_DAYS_LISTED, Ledger, lines_in
+from flows.ledger.lines import History, Line, by_granule, verdict
+from flows.outcome import Status
+from flows.storage.notes import Note, read_note, write_note
+
+_DAY = timedelta(days=1)
+_FEW_LINES, _REBUILT_AFTER = 1000, 7 * _DAY
+# For the clocks of other machines, and for a line that is written some time after its announcement.
+_MARGIN = timedelta(hours=2)
+
+
+class Day(Model):
+    """One satellite's slots of one date. `held` has the keys of the lines that say so."""
+
+    counts: dict[Status, int]
+    held: tuple[str, ...]
+    lines: int
+    last_activity: datetime
+
+
+class Summary(Note):
+    built: datetime | None = None
+    updated: datetime | None = None
+    days: dict[str, Day] | None = None
+
+
+@dataclass(frozen=True)
+class Overview:
+    """`listed` has all the lines, if they were listed anyway."""
+
+    ledger: Ledger
+    days: dict[str, Day]
+    listed: History | None
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> Overview:
+        key, now = f"{STATE}/{ledger.collection}/summary.json", datetime.now(UTC)
+        summary, listed = read_note(ledger.store, key, Summary)[0], None
+        changed = _changed_days(ledger, summary, now)
+        if changed is None or len(changed) > MOST_DAYS_LISTED:
+            listed = ledger.history()
+            days, summary = _summarised(listed), Summary(built=now)
+        else:
+            lines = (line for day in changed for line in lines_in(ledger.store, f"{ledger.collection}/{day}"))
+            days = (summary.days or {}) | _summarised(by_granule(lines))
+        if sum(day.lines for day in days.values()) > _FEW_LINES:
+            with suppress(OSError):  # Whoever may only read gets the same answer, at a higher cost.
+                write_note(ledger.store, key, summary.changed(updated=now, days=days))
+        return cls(ledger, days, listed)
+
+    @property
+    def counts(self) -> dict[Status, int]:
+        totals = sum((Counter(day.counts) for day in self.days.values()), Counter[Status]())
+        return {status: totals[status] for status in Status if totals[status]}
+
+    @property
+    def held(self) -> list[Line]:
+        """The verdict on each held granule, newest slot first."""
+        lines = filter(None, (Line.parse(key) for day in self.days.values() for key in day.held))
+        return sorted(lines, key=lambda line: line.granule.partition("_NOM_")[2], reverse=True)
+
+    def window(self, days: int, now: datetime) -> History:
+        """The lines of so many days before the newest slot's, and of that. A misnamed file in the future is no slot."""
+        dates = [date for day in self.days if (date := day.partition("/")[2]) <= f"{now + _DAY:%Y/%m/%d}"]
+        if not dates:
+            return by_granule(())
+        first = f"{datetime.strptime(max(dates), '%Y/%m/%d') - days * _DAY:%Y/%m/%d}"
+        if self.listed is not None:
+            lines: Iterable[Line] = (line for own in self.listed.values() for line in own)
+        else:
+            platforms = {day.partition("/")[0] for day in self.days if day.partition("/")[2] >= first}
+            folders = (f"{self.ledger.collection}/{platform}" for platform in platforms)
+            lines = (line for own in folders for line in lines_in(self.ledger.store, own, after=f"{own}/{first}"))
+        return by_granule(line for line in lines if line.day.partition("/")[2] >= first)
+
+
+def _changed_days(ledger: Ledger, summary: Summary, now: datetime) -> set[str] | None:
+    """None if the summary cannot be built on."""
+    if not (
+        summary.built and summary.updated and now - _REBUILT_AFTER < summary.built <= summary.updated <= now + _MARGIN
+    ):
+        return None
+    first, last = (summary.updated - _MARGIN).date(), (now + _MARGIN).date()
+    folders = (f"{CHANGES}/{ledger.collection}/{first + n * _DAY}" for n in range((last - first).days + 1))
+    return {entry.key.rpartition("/")[2].replace("-", "/") for folder in folders for entry in ledger.store.list(folder)}
+
+
+def _summarised(history: History) -> dict[str, Day]:
+    by_day: dict[str, list[list[Line]]] = defaultdict(list)
+    for granule, lines in history.items():
+        if lines and GranuleName.parse(granule):
+            by_day[lines[0].day].append(lines)
+    return {day: _day(granules) for day, granules in by_day.items()}
+
+
+def _day(granules: list[list[Line]]) -> Day:
+    verdicts = [verdict(lines) for lines in granules]
+    return Day(
+        counts=Counter(Status.PUBLISHED if line.status.has_product else line.status for line in verdicts),
+        held=tuple(line.key for line in verdicts if line.status.is_held),
+        lines=sum(map(len, granules)),
+        last_activity=max(line.time for lines in granules for line in lines),
+    )
