@@ -6,8 +6,7 @@ name: agri-destripe
 
 x-image: &image
   image: agri-destripe
-  pull_policy: build
-  build: { context: .., dockerfile: deploy/Dockerfile }
+  pull_policy: never
   init: true
   restart: unless-stopped
   logging: { driver: local }
@@ -17,6 +16,8 @@ x-client: &client
   env_file: [worker.env, .env]
   environment:
     PREFECT_API_URL: http://server:4200/api
+    # Where the links in alerts lead.
+    PREFECT_UI_URL: http://127.0.0.1:4200
     AGRI_DESTRIPE_CONFIG: /etc/agri-destripe/settings.toml
     POSTGRES_PASSWORD: ""
   volumes:
@@ -42,6 +43,8 @@ services:
 
   server:
     <<: *image
+    # One service builds the image for all: several builds of one tag at once fail.
+    build: { context: .., dockerfile: deploy/Dockerfile }
     # All interfaces of its own container, which the host reaches only through the port below.
     command: prefect server start --host 0.0.0.0
     env_file: [prefect-server.env]
@@ -55,7 +58,7 @@ services:
     depends_on:
       postgres: { condition: service_healthy }
     healthcheck:
-      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:4200/api/health')"]
+      test: [CMD, python, -c, "import http.client as h; c = h.HTTPConnection('127.0.0.1', 4200); c.request('GET', '/api/health'); assert c.getresponse().status == 200"]
       interval: 5s
       retries: 60
 

@@ -44,6 +44,6 @@ deployments:
   - name: nightly-gaps
     entrypoint: flows.orchestration.campaign.campaign_flow
     work_pool: *batch
-    parameters: { source: *inbox, out: *out, start: 3d, only: [missing, failed] }
+    parameters: { source: *inbox, out: *out, start: 3d, only: [missing, failed], catch_up: true }
     concurrency_limit: *alone
     schedules: [{ cron: "20 18 * * *", timezone: UTC }]
