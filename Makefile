@@ -13,11 +13,11 @@ test: .venv/.with-test  ## Run the tests; they need no system package
 test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs PostgreSQL and Chromium installed
 	$(BIN)/pytest -m system $(PYTEST_ARGS)
 
-drill: .venv/.with-test .venv/.with-system  ## 200 granules through kills, races, S3 errors and a Prefect restart
+drill: .venv/.with-test .venv/.with-system  ## 1,000 granules through revisions, releases, kills, races, S3 errors and a Prefect restart
 	$(BIN)/python -m tests.system.drill
 
 bench: .venv/.with-test .venv/.with-bench  ## Every figure in the docs; about half an hour on two idle cores
-	for name in default gate methods service; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in default gate methods service year; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 lint: .venv/.with-test  ## All static checks
 	$(BIN)/ruff check .

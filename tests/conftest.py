@@ -98,3 +98,21 @@ def place(request, tmp_path):
         return f"{request.getfixturevalue('bucket')}/some prefix"
     (tmp_path / "place").mkdir()
     return str(tmp_path / "place")
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """A store in memory that can be given quirks, as the configured endpoint. Any bucket exists on it."""
+    from tests.fake_s3 import fake_s3
+
+    with fake_s3() as store:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", store.url)
+        yield store
+
+
+@pytest.fixture
+def webhook():
+    from tests.system.services import webhook_server
+
+    with webhook_server() as hook:
+        yield hook

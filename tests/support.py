@@ -25,7 +25,7 @@ from flows.cli import app
 from flows.granule.tools import verify_product
 from flows.settings import Settings
 from flows.storage import open_store
-from flows.storage.s3 import client
+from flows.storage.s3_client import client
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "flows"]
@@ -60,6 +60,11 @@ def small_granule(folder, slot=0, seed=0):
 
 def small_truth():
     return _simulated(0, 0)[1]
+
+
+def slot_name(slot, **changes):
+    """That of the small granule so many quarters of an hour after the first."""
+    return replace(replace(SMALL, start=SMALL.start + slot * timedelta(minutes=15)).name, **changes)
 
 
 def products(out):

@@ -52,8 +52,21 @@ def test_the_policy_allows_exactly_the_calls_that_the_code_makes():
         "put_object": "s3:PutObject", "receive_message": "sqs:ReceiveMessage", "delete_message": "sqs:DeleteMessage",
     }  # fmt: skip
     code = "".join(path.read_text() for path in (ROOT / "flows").rglob("*.py"))
-    calls = set(re.findall(r'(?:client\("s3"\)|\bsqs)\.(\w+)\(', code)) - {"get_paginator"}
+    calls = set(re.findall(r"(?:\._s3|\bsqs)\.(\w+)\(", code)) - {"get_paginator"}
     statements = json.loads((DEPLOY / "s3-policy.json").read_text())["Statement"]
     assert set(re.findall(r"\w+:\w+", str([statement["Action"] for statement in statements]))) == {
         needs[call] for call in calls
-    }
+    } | {"kms:Decrypt", "kms:GenerateDataKey"}
+
+
+def test_the_policy_for_china_differs_only_in_its_partition():
+    usual, china = ((DEPLOY / name).read_text() for name in ("s3-policy.json", "s3-policy-china.json"))
+    assert china == usual.replace("arn:aws:", "arn:aws-cn:") != usual
+
+
+def test_one_service_builds_the_image_and_the_others_wait_for_it():
+    assert [name for name, service in SERVICES.items() if "build" in service] == ["server"]
+    ours = {name: service for name, service in SERVICES.items() if service["image"] == "agri-destripe"}
+    assert all(
+        name == "server" or {"server", "register"} & service["depends_on"].keys() for name, service in ours.items()
+    )

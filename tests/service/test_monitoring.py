@@ -44,7 +44,7 @@ def test_gaps_latency_and_a_degrading_detector_are_seen(out):
     ledger = Ledger(open_store(str(out)), "v1")
     for slot in set(range(200)) - {7, 8, 9}:
         enter(ledger, slot, 0.1 if slot < 110 else 0.3, Status.REJECTED if slot == 150 else Status.PUBLISHED)
-    health = assess(ledger, ledger.history(), Monitoring(), now=SMALL.start + timedelta(hours=52))
+    health = assess(ledger, Monitoring(), now=SMALL.start + timedelta(hours=52))
     assert health.counts == {"published": 196, "rejected": 1}
     assert [(f"{gap.first:%d %H:%M}", gap.slots) for gap in health.gaps] == [("16 19:30", 1), ("15 07:45", 3)]
     assert {name: spread.median for name, spread in health.latency_seconds.items()} == {
@@ -54,7 +54,7 @@ def test_gaps_latency_and_a_degrading_detector_are_seen(out):
     assert health.alerts == (
         "the stripes of FY4B C09 rose from 0.100 K to 0.300 K",
         "granules held in the last day: 1",
-        "no granule since 2025-01-17 07:50 UTC",
+        "FY4B REGC 4000 m: no granule since 2025-01-17 07:50 UTC",
     )
 
 
@@ -144,7 +144,7 @@ def test_deploy_is_safe_to_repeat_and_keeps_the_webhook_secret(api, tmp_path, mo
             result = cli("deploy", "--inbox", "in", "--out", "out")
             assert result.exit_code == 0, result.stderr
         deployments, automations = registered()
-        assert (len(deployments), len(automations)) == (7, 6)
+        assert (len(deployments), len(automations)) == (7, 9)
         assert {d["name"]: len(d["schedules"]) for d in deployments if d["schedules"]} == {
             "scan": 1,
             "health": 1,
@@ -155,7 +155,7 @@ def test_deploy_is_safe_to_repeat_and_keeps_the_webhook_secret(api, tmp_path, mo
         monkeypatch.delenv("AGRI_DESTRIPE_MONITORING__WEBHOOK_URL")
         assert cli("deploy").exit_code == 0
         deployments, automations = registered()
-        assert (len(automations), [d for d in deployments if d["schedules"]]) == (3, [])
+        assert (len(automations), [d for d in deployments if d["schedules"]]) == (4, [])
     finally:
         for kind, found in zip(("deployments", "automations"), registered(), strict=True):
             for item in found:

@@ -33,8 +33,9 @@ def kill_at_write(monkeypatch, place, number):
     real = kind.write
 
     def write(self, key, *arguments):
-        written.append(key)
-        if len(written) == number:
+        if not key.startswith("changes/"):
+            written.append(key)
+        if len(written) == number and written[-1] is key:
             raise Killed
         return real(self, key, *arguments)
 
@@ -76,7 +77,7 @@ def test_the_same_bytes_under_another_name_give_one_product(tmp_path, place):
     assert [key.rpartition("/")[2][: len(PREFIX)] for key in keys(place)] == [PREFIX]
 
 
-def test_superseded_bytes_return_only_by_overwriting_their_successor(tmp_path, out):
+def test_superseded_bytes_return_only_by_arriving_again(tmp_path, out):
     old, new = deliver(tmp_path / "a"), deliver(tmp_path / "b", seed=1)
     assert [run(source, out).status for source in (old, new, old, new)] == [
         "published",

@@ -13,6 +13,7 @@ import pytest
 
 from tests.support import ROOT, cli, contents_of, counts_of, process, products, small_granule
 
+RECORDS = ("published", "quarantine", "superseded", "names", "ledger", "campaigns")
 RELEASES = ["a2b2936"]
 # Slot 0 is published, 1 quarantined and 2 rejected. A campaign over 0, 3 and 4 into `v2` stops after two of them.
 WRITE = """
@@ -73,7 +74,7 @@ def site(written):
 
 
 def files_in(out):
-    kept = (path for path in Path(out).rglob("*") if path.is_file() and path.relative_to(out).parts[0][0] != ".")
+    kept = (path for path in Path(out).rglob("*") if path.is_file() and path.relative_to(out).parts[0] in RECORDS)
     return {path.relative_to(out): path.read_bytes() for path in kept}
 
 

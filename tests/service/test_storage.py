@@ -5,7 +5,6 @@ import pytest
 
 from flows.settings import SettingsError
 from flows.storage import ABSENT, Conflict, open_file, open_store
-from flows.storage.s3 import S3Store
 from tests.support import cli, contents_of, deliver, process
 
 
@@ -59,14 +58,6 @@ def test_a_missing_bucket_is_a_fault_and_not_a_missing_file(bucket):
     with pytest.raises(OSError, match="NoSuchBucket") as caught:
         open_store("s3://no-such-bucket").read("key")
     assert not isinstance(caught.value, FileNotFoundError)
-
-
-def test_a_store_that_ignores_conditions_is_refused(bucket, monkeypatch):
-    open_store(bucket).check_writable()
-    real = S3Store.write
-    monkeypatch.setattr(S3Store, "write", lambda self, key, content, expect: real(self, key, content))
-    with pytest.raises(OSError, match="ignores conditional writes"):
-        open_store(bucket).check_writable()
 
 
 def test_every_file_command_works_on_s3(bucket, granule, tmp_path):

@@ -6,8 +6,6 @@ import shutil
 import threading
 import time
 from contextlib import contextmanager
-from dataclasses import replace
-from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -16,15 +14,16 @@ from flows.granule.pipeline import process_granule
 from flows.ingest.backlog import Backlog
 from flows.ingest.hints import hints_from, keys_in
 from flows.ingest.inbox import Inbox
-from flows.ingest.watcher import EVERYTHING, Watcher
+from flows.ingest.scanner import EVERYTHING
+from flows.ingest.watcher import Watcher
 from flows.layout import Place
 from flows.ledger import Ledger
 from flows.outcome import Outcome
 from flows.settings import load_settings
 from flows.storage import open_store
 from flows.storage.local import LocalStore
-from flows.storage.s3 import client
-from tests.support import PREFIX, SMALL, deliver, eventually, keys, problems_in, process
+from flows.storage.s3_client import client
+from tests.support import PREFIX, deliver, eventually, keys, problems_in, process, slot_name
 
 
 @pytest.fixture
@@ -54,10 +53,6 @@ def running(inbox, out, run=None, **watch):
         finally:
             service.stop()
             thread.join()
-
-
-def slot_name(slot):
-    return replace(SMALL, start=SMALL.start + slot * timedelta(minutes=15)).name
 
 
 def test_nested_folders_go_newest_first_and_a_bad_granule_stops_nothing(place, out):
@@ -251,5 +246,8 @@ def test_notifications_of_every_form():
         {"Records": [{"s3": {"bucket": {"name": "b"}, "object": {"key": key}}} for key in ("in%2Fa+b", "x")]}
     )
     assert keys_in(notice, "s3://b/in/") == keys_in(json.dumps({"Message": notice}), "s3://b/in/") == ["a b"]
+    bridged = json.dumps({"detail": {"bucket": {"name": "b"}, "object": {"key": "in/a+b"}}})
+    assert keys_in(bridged, "s3://b/in/") == keys_in(json.dumps({"Message": bridged}), "s3://b/in/") == ["a b", "a+b"]
+    assert keys_in(bridged, "s3://other/") == []
     for other in ('{"Event": "s3:TestEvent"}', "[]", "7", "not JSON"):
         assert keys_in(other, "s3://b/in/") == [EVERYTHING]

@@ -2,10 +2,13 @@
 
 Two watchers race over one inbox on a real S3 server. Each reaches it through a proxy, which fails requests at random
 and kills its watcher with SIGKILL just before or just after each write of a publication in turn. Half-way, the Prefect
-server is restarted. The product holds no hook for any of this.
+server is restarted. Meanwhile some granules come again with other bytes, under the same name or another, and some are
+quarantined and then released. The product holds no hook for any of this.
 """
 
+import hashlib
 import http.client
+import json
 import os
 import random
 import sys
@@ -13,18 +16,26 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from flows.granule.held import find_held, release_granule
+from flows.ingest.inbox import Inbox
+from flows.ledger import Ledger, verdict
 from flows.orchestration.server import free_port, prefect_server
+from flows.settings import SettingsError
+from flows.storage import open_store
 from tests.isolation import isolate
-from tests.support import COMMAND, background, deliver, keys, problems_in
+from tests.support import COMMAND, PREFIX, background, keys, problems_in
 from tests.system.services import http_server, postgres, seaweed
+from tests.tiny import content, name_of, quick
 
 STEPS = [("/names/", ".name"), *(("/published/", end) for end in (".HDF", ".png", ".json")), ("/ledger/", ".json")]
 ERROR_RATE = 0.03
+# One granule in so many is revised, and one is held and released.
+REVISED, RELEASED = 6, 11
 SETTINGS = {"WATCH__SCAN_SECONDS": "2", "WATCH__RETRY_AFTER_SECONDS": "1", "WATCH__CONCURRENCY": "1"}
 
 
@@ -32,7 +43,7 @@ class Faults:
     """What the proxies share: the kills still to come, and a count of all that happened."""
 
     def __init__(self, granules):
-        rounds = max(1, granules // 100)
+        rounds = max(1, granules // 250)
         self.kills = [(step, moment) for step in STEPS for moment in ("before", "after")] * rounds
         self.spacing, self.calm = granules // (2 * len(self.kills)), 0
         self.happened, self.commits = Counter(), Counter()
@@ -71,7 +82,7 @@ def proxy(upstream, faults, victim):
                 connection.close()
                 if self.command == "PUT" and response.status == 200 and "/published/" in path:
                     with faults.lock:
-                        faults.commits[path] += 1
+                        faults.commits[path, hashlib.sha256(body).digest()] += 1
                 elif response.status == 412 and "/.probe" not in path:
                     faults.happened["refused conditional write"] += 1
             if fault.startswith("kill"):
@@ -94,6 +105,50 @@ def proxy(upstream, faults, victim):
     return Handler
 
 
+class Feed:
+    """The inbox's supplier and the operator. `last` has the SHA-256 of each granule's last delivery."""
+
+    def __init__(self, inbox, out, granules):
+        self.inbox, self.out, self.last, self.happened = open_store(inbox), out, {}, Counter()
+        # The watchers go newest first. Every other revision comes while they are still far from its granule.
+        self.to_revise = [slot for slot in range(granules) if slot % REVISED == 0]
+        for slot in range(granules):
+            self.deliver(slot, "garbled" if slot % RELEASED == 1 else "good", 0)
+        time.sleep(1)  # A bucket tells time in seconds.
+
+    def deliver(self, slot, kind, seed, prefix=""):
+        self.inbox.write(prefix + name_of(slot), data := content(kind, seed, slot))
+        self.last[name_of(slot)] = hashlib.sha256(data).hexdigest()
+
+    def act(self):
+        """Returns the granules that are published as last delivered, as far as the ledger can tell."""
+        history = Ledger(open_store(self.out), "v1").history()
+        for slot in [slot for slot in self.to_revise if slot % (2 * REVISED) or history.get(name_of(slot))]:
+            self.deliver(slot, "good", 1, PREFIX if slot % (4 * REVISED) < 2 * REVISED else "")
+            self.to_revise.remove(slot)
+            self.happened["revised"] += 1
+        for name, lines in history.items():
+            if verdict(lines).status == "quarantined":
+                with suppress(SettingsError):  # Its revision was faster.
+                    held = find_held(name, self.out, quick(), to_release=True)
+                    self.happened["released"] += release_granule(held, "drill", self.out, quick()).status == "published"
+        return {name for name, lines in history.items() if verdict(lines).status.has_product}
+
+    def is_done(self):
+        """Every file in the inbox has its line, and every granule its product."""
+        ledger = Ledger(open_store(self.out), "v1")
+        history, inbox = ledger.history(), Inbox(self.inbox, ledger.store, quick())
+        lines = inbox.lines_of(list(inbox.deliveries()), ledger, history)
+        dealt_with = all(any(line.status != "failed" for line in own) for own in lines)
+        return not self.to_revise and dealt_with and all(verdict(own).status.has_product for own in history.values())
+
+    def out_of_date(self):
+        for key in keys(self.out, "published", ".json"):
+            record = json.loads(open_store(self.out).read(key)[0])["properties"]["destripe:record"]
+            if record["input_sha256"] != self.last[record["granule"]]:
+                yield record["granule"]
+
+
 def drill(granules, folder):
     """Returns what happened, and a line for each broken promise."""
     faults, watchers, port = Faults(granules), [None, None], free_port()
@@ -104,12 +159,13 @@ def drill(granules, folder):
         api = server.enter_context(prefect_server(folder / "server", port, database))
         endpoints = [stack.enter_context(http_server(proxy(upstream, faults, lambda n=n: watchers[n]))) for n in (0, 1)]
         inbox, out = f"{bucket}/in", f"{bucket}/out"
-        names = {deliver(inbox, slot).rpartition("/")[2] for slot in range(granules)}
+        feed = Feed(inbox, out, granules)
+        names = set(feed.last)
         variables = os.environ | {"PREFECT_API_URL": api, "AGRI_DESTRIPE_SCRATCH": str(folder / "scratch")}
         variables |= {f"AGRI_DESTRIPE_{name}": value for name, value in SETTINGS.items()}
         done, deadline = set(), time.monotonic() + 300 + 5 * granules
         with ExitStack() as running:
-            while done != names and time.monotonic() < deadline:
+            while not (done == names and feed.is_done()) and time.monotonic() < deadline:
                 for n, endpoint in enumerate(endpoints):
                     if watchers[n] is None or watchers[n].poll() is not None:
                         command, own = (
@@ -121,24 +177,25 @@ def drill(granules, folder):
                     faults.happened["Prefect restart"] += 1
                     server.close()
                     server.enter_context(prefect_server(folder / "server", port, database))
-                time.sleep(0.5)
-                lines = keys(out, "ledger", (".published.json", ".skipped.json"))
-                done = {line.rpartition("/")[2].partition(".HDF")[0] + ".HDF" for line in lines}
-        published = [key.rpartition("/")[2] for key in keys(out)]
+                time.sleep(0.5 + granules / 200)
+                done = feed.act()
+        published = [key.rpartition("/")[2].removeprefix(PREFIX) for key in keys(out)]
         broken = [f"lost: {name}" for name in names - (done & set(published))]
-        broken += [f"written {count} times: {path}" for path, count in faults.commits.items() if count != 1]
+        broken += [f"out of date: {name}" for name in feed.out_of_date()]
+        broken += [f"written {count} times: {path}" for (path, _), count in faults.commits.items() if count != 1]
         broken += [f"does not verify: {problem}" for problem in problems_in(out)]
         broken += [f"never killed {moment} {step}" for step, moment in faults.kills]
-        if not len(keys(out, "published", "")) == len(faults.commits) == 3 * granules:
+        if len(keys(out, "published", "")) != 3 * granules:
             broken.append("published/ does not hold exactly three files for each granule")
-        if keys(out, "superseded", "") or len(keys(out, "ledger", ".published.json")) > granules:
-            broken.append("a granule was published twice")
-    return dict(faults.happened) | {"published and verified": len(published)}, broken
+        revised = {name_of(slot) for slot in range(0, granules, REVISED)}
+        superseded = Counter(key.rpartition("/")[2].removeprefix(PREFIX) for key in keys(out, "superseded"))
+        broken += [f"published too often: {name}" for name, count in superseded.items() if count > (name in revised)]
+    return dict(faults.happened + feed.happened) | {"published and verified": len(published)}, broken
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as work:
         isolate(work)
-        happened, broken = drill(int(sys.argv[1]) if sys.argv[1:] else 200, Path(work))
+        happened, broken = drill(int(sys.argv[1]) if sys.argv[1:] else 1000, Path(work))
     print(*(f"{count:5} {what}" for what, count in sorted(happened.items())), *broken, sep="\n")
     sys.exit(bool(broken))

@@ -7,10 +7,12 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager, suppress
-from http.server import ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from threading import Thread
+from types import SimpleNamespace
 
 from botocore.exceptions import BotoCoreError, ClientError
 
@@ -89,3 +91,22 @@ def http_server(handler):
             yield f"http://127.0.0.1:{server.server_port}"
         finally:
             server.shutdown()
+
+
+@contextmanager
+def webhook_server():
+    """Yields its `url`, the `texts` posted there with their `times`, and the `status` that it answers with."""
+    hook = SimpleNamespace(texts=[], times=[], status=204)
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            text = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"]
+            if hook.status == 204:
+                hook.times.append(time.time())
+                hook.texts.append(text)
+            self.send_response_only(hook.status)
+            self.end_headers()
+
+    with http_server(Handler) as url:
+        hook.url = f"{url}/hush-hush"
+        yield hook

@@ -1,12 +1,10 @@
 """The production shape: PostgreSQL, a Prefect server with authentication, a process worker, SeaweedFS and a browser."""
 
-import json
 import os
 import secrets
 import shutil
 import subprocess
 from contextlib import ExitStack
-from http.server import BaseHTTPRequestHandler
 from types import SimpleNamespace
 
 import httpx
@@ -17,22 +15,17 @@ from flows.orchestration.server import prefect_server
 from flows.storage import open_store
 from tests.support import COMMAND, ROOT, background, deliver, eventually, keys, problems_in
 from tests.system.drill import drill
-from tests.system.services import BIN, http_server, postgres, seaweed
+from tests.system.services import BIN, postgres, seaweed, webhook_server
 
 pytestmark = pytest.mark.system
 
 
 @pytest.fixture(scope="class")
 def site(tmp_path_factory):
-    folder, password, alerts = tmp_path_factory.mktemp("site"), f"admin:{secrets.token_hex()}", []
-
-    class Webhook(BaseHTTPRequestHandler):
-        def do_POST(self):
-            alerts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"])
-            self.send_response_only(204)
-            self.end_headers()
-
+    folder, password = tmp_path_factory.mktemp("site"), f"admin:{secrets.token_hex()}"
     with ExitStack() as stack:
+        hook = stack.enter_context(webhook_server())
+        alerts = hook.texts
         _, bucket = stack.enter_context(seaweed(folder))
         settings = dotenv_values(ROOT / "deploy/prefect-server.env") | {
             "PREFECT_SERVER_DATABASE_CONNECTION_URL": stack.enter_context(postgres(folder)),
@@ -51,7 +44,7 @@ def site(tmp_path_factory):
             nightly_cron = ""
             nightly_days = 3660
             [monitoring]
-            webhook_url = "{stack.enter_context(http_server(Webhook))}/hook"
+            webhook_url = "{hook.url}"
             silence_minutes = 0.7
         """)
 
@@ -159,8 +152,8 @@ class TestSite:
         assert (state["name"], "not an HDF5 file" in state["message"]) == ("Rejected", True)
 
     def test_a_silent_feed_raises_an_alert_and_a_health_report(self, site):
-        site.alerts.clear()
-        eventually(lambda: any("silent feed" in alert for alert in site.alerts), 240)
+        eventually(lambda: any("silent feed: collection site: FY4B REGC" in alert for alert in site.alerts), 240)
+        run_deployment(site, "destripe-health/health")
         eventually(
             lambda: any("no granule since" in (run["state"]["message"] or "") for run in runs(site, "health report")),
             240,
@@ -173,6 +166,8 @@ class TestSite:
             ).json()
 
         assert [run["tags"].count("collection:doomed") for run in eventually(crashed, 240)] == [1]
+        (alert,) = eventually(lambda: [alert for alert in site.alerts if "run crashed" in alert])
+        assert "stopped answering" in alert and crashed()[0]["id"] in alert
         (site.folder / "blocked" / "published").unlink()
         site.run(*COMMAND, "watch", site.inbox, "--out", site.folder / "blocked", "--collection", "doomed", "--once")
         assert len(keys(site.folder / "blocked")) == 1
@@ -197,6 +192,7 @@ def test_a_short_fault_drill(tmp_path):
     happened, broken = drill(24, tmp_path)
     assert broken == []
     assert (happened["kill before"], happened["kill after"], happened["published and verified"]) == (5, 5, 24)
+    assert (happened["revised"], happened["released"] > 0) == (4, True)
 
 
 def test_systemd_accepts_the_units(tmp_path):
