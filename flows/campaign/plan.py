@@ -107,7 +107,7 @@ def make_plan(source: str, out: str, selection: Selection, settings: Settings, *
     ledger = Ledger(open_store(out, settings), settings.collection)
     inbox = Inbox(open_existing(source, settings), ledger.store, settings)
     plan = partial(_make_plan, inbox, ledger, selection, settings, catch_up)
-    return within(LONG_STEP * settings.retries.step_timeout_seconds, "planning the campaign", plan)
+    return within(LONG_STEP * settings.retries.store_seconds, "planning the campaign", plan)
 
 
 def _make_plan(inbox: Inbox, ledger: Ledger, selection: Selection, settings: Settings, catch_up: bool) -> Plan:

@@ -39,7 +39,7 @@ def status(
             return [assess(Ledger(store, name), settings.monitoring) for name in names]
 
         store = open_existing(out, settings)
-        reports = within(settings.retries.step_timeout_seconds, "reading the ledger", assess_all)
+        reports = within(settings.retries.store_seconds, "reading the ledger", assess_all)
         if as_json:
             print(json.dumps({"out": store.location(), "collections": [r.model_dump(mode="json") for r in reports]}))
             return

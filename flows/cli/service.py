@@ -48,7 +48,7 @@ def watch(
 
         store = open_store(out, settings)
         watcher = Watcher(inbox, out, settings, flow_runner(store.location(), settings))
-        within(settings.retries.step_timeout_seconds, "the test of the output", store.check_writable)
+        within(settings.retries.store_seconds, "the test of the output", store.check_writable)
         with _on_first_signal(watcher.stop), prefect_api(settings):
             if once:
                 statuses = [outcome.status for outcome in watcher.once()]

@@ -28,7 +28,7 @@ def find_held(wanted: str, out: str, settings: Settings, *, to_release: bool = F
     That is its last delivery's. `to_release`, it is that of its last candidate, which a later failure does not hide.
     """
     find = partial(_find_held, wanted, Ledger(open_store(out, settings), settings.collection), to_release)
-    return within(settings.retries.step_timeout_seconds, "the search for the granule", find)
+    return within(settings.retries.store_seconds, "the search for the granule", find)
 
 
 def _find_held(wanted: str, ledger: Ledger, to_release: bool) -> Outcome:

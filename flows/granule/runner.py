@@ -53,7 +53,7 @@ class Runner:
 
     def run_limited(self, name: str, step: Callable[[], Value]) -> Value:
         """For a step that waits on a store in this process, where no child can be killed."""
-        return self.run(name, lambda: within(self.retries.step_timeout_seconds, f"the step {name!r}", step))
+        return self.run(name, lambda: within(self.retries.store_seconds, f"the step {name!r}", step))
 
     def run_together(self, steps: Mapping[str, Callable[[], Value]], width: int) -> list[Value]:
         """The results in order. After a step has failed for good, no other is begun."""

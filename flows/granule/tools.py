@@ -25,7 +25,7 @@ from flows.storage import ABSENT, Conflict, open_file, open_store
 def fetched(source: str, settings: Settings) -> Iterator[tuple[Copy, Sandbox]]:
     with borrowed_sandbox(settings.retries.step_timeout_seconds) as sandbox, scratch_folder(settings.scratch) as folder:
         sandbox.start()
-        limit = settings.retries.step_timeout_seconds
+        limit = settings.retries.store_seconds
         yield within(limit, f"fetching {source}", lambda: fetch(source, folder, settings)), sandbox
 
 

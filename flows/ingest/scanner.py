@@ -41,7 +41,7 @@ class Scanner:
 
     def __init__(self, backlog: Backlog, settings: Settings, hints: SimpleQueue[str], wake: Callable[[], None]) -> None:
         self._backlog, self._hints, self._wake = backlog, hints, wake
-        self._settings, self._limit = settings.watch, settings.retries.step_timeout_seconds
+        self._settings, self._limit = settings.watch, settings.retries.store_seconds
         self._looks: dict[str, Future[None]] = {}
         self._scanned, self._pause = -math.inf, 0.0
         self._full_due = -math.inf

@@ -41,7 +41,7 @@ class Watcher:
         self.ledger = Ledger(open_store(out, settings), settings.collection)
         self.inbox = Inbox(open_existing(inbox, settings), self.ledger.store, settings)
         self._all_settings, self._settings, self._run = settings, settings.watch, run
-        self._limit = settings.retries.step_timeout_seconds
+        self._limit = settings.retries.store_seconds
         self._hints: SimpleQueue[str] = SimpleQueue()
         self._wakes: SimpleQueue[None] = SimpleQueue()
         self._running: dict[Future[Outcome], Delivery] = {}

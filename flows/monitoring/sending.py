@@ -46,7 +46,7 @@ def tell(
         return alerts.review(live=live, rising=rising) if not if_due or alerts.is_due() else None
 
     try:
-        return within(settings.retries.step_timeout_seconds, "sending the alerts", review)
+        return within(settings.retries.store_seconds, "sending the alerts", review)
     except Exception as error:
         structlog.get_logger().warning("alerts could not be sent, and will be later", error=describe(error))
         return None

@@ -76,7 +76,7 @@ def campaign_flow(
     """
     in_force = begin_run(settings, collection)
     plan = make_plan(source, out, Selection.typed(start, end, platforms or (), only or ()), in_force, catch_up=catch_up)
-    limit = in_force.retries.step_timeout_seconds
+    limit = in_force.retries.store_seconds
     within(limit, "the test of the output", plan.ledger.store.check_writable)
     within(limit, "storing the plan", plan.save)
     log.info(

@@ -36,7 +36,7 @@ def dask_workers(
         def submit(parameters: dict[str, Any]) -> State[Any]:
             future, began = runner.submit(task, parameters).wrapped_future, time.monotonic()
             manned = began
-            while (now := time.monotonic()) < began + _MOST_STEPS * settings.retries.step_timeout_seconds:
+            while (now := time.monotonic()) < began + _MOST_STEPS * settings.retries.store_seconds:
                 try:
                     state: State[Any] = future.result(timeout=min(idle / 2, 10))
                 except TimeoutError:

@@ -21,7 +21,7 @@ RISE_EVENT = "agri-destripe.stripes.rising"
 def health_flow(out: str, collection: str | None = None, settings: dict[str, Any] | None = None) -> State[Any]:
     """Report latency, gaps, held granules and each band's stripe amplitude. Ends as Unhealthy if any needs a look."""
     in_force = begin_run(settings, collection)
-    ledger, limit = Ledger(open_store(out, in_force), in_force.collection), in_force.retries.step_timeout_seconds
+    ledger, limit = Ledger(open_store(out, in_force), in_force.collection), in_force.retries.store_seconds
     health = within(limit, "reading the ledger", lambda: assess(ledger, in_force.monitoring))
     chart = draw_trends(health.trends) if health.trends else None
     publish_report("health-report", health.headline, health.tables(), in_force, chart)

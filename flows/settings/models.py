@@ -56,6 +56,11 @@ class Retries(Model):
     )
 
     @property
+    def store_seconds(self) -> float:
+        """The limit on a wait for a store. However short that of a step, its failure must still go on record."""
+        return max(self.step_timeout_seconds, 2.0)
+
+    @property
     def delays(self) -> list[float]:
         return [self.delay_seconds * 3**retry for retry in range(self.count)]
 

@@ -27,7 +27,7 @@ def open_existing(location: str, settings: Settings | None = None) -> Store:
     store = open_store(location, settings)
     try:
         within(
-            (settings or Settings()).retries.step_timeout_seconds,
+            (settings or Settings()).retries.store_seconds,
             f"looking at {store.location()}",
             store.check_readable,
         )
