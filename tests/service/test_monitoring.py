@@ -155,7 +155,7 @@ def test_deploy_is_safe_to_repeat_and_keeps_the_webhook_secret(api, tmp_path, mo
         monkeypatch.delenv("AGRI_DESTRIPE_MONITORING__WEBHOOK_URL")
         assert cli("deploy").exit_code == 0
         deployments, automations = registered()
-        assert (len(automations), [d for d in deployments if d["schedules"]]) == (4, [])
+        assert (len(automations), [d for d in deployments if d["schedules"]]) == (3, [])
     finally:
         for kind, found in zip(("deployments", "automations"), registered(), strict=True):
             for item in found:

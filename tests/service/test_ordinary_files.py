@@ -86,11 +86,11 @@ def test_storage_does_not_matter_and_is_kept(granule, tmp_path, out, usual, form
 @pytest.mark.parametrize(
     "rename", [str.lower, PREFIX.__add__, lambda name: name.replace("1050E", "1330E").replace("V0001", "V0002")]
 )
-def test_a_product_keeps_any_spelling_of_the_name(granule, out, usual, rename):
+def test_a_product_keeps_the_name_in_upper_case(granule, out, usual, rename):
     source = granule.rename(granule.with_name(rename(granule.name)))
     found, outcome = corrections(source, out)
     np.testing.assert_equal(found, usual)
-    assert Path(outcome["product"]).name == source.name
+    assert Path(outcome["product"]).name == source.name.upper()
 
 
 @pytest.mark.parametrize("served", [False, True])

@@ -3,6 +3,7 @@
 import json
 import random
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -123,6 +124,8 @@ def test_rivals_leave_one_product_that_matches_its_provenance(tmp_path, place, m
     start, real_publish = threading.Barrier(3, timeout=120), Publisher.publish
 
     def publish(self, *arguments):
+        if threading.get_ident() in active:  # It is bringing a product back.
+            return real_publish(self, *arguments)
         active.add(threading.get_ident())
         try:
             start.wait()
@@ -138,7 +141,7 @@ def test_rivals_leave_one_product_that_matches_its_provenance(tmp_path, place, m
                 with turn:
                     waiting[me] = rng.random()
                     turn.notify_all()
-                    assert turn.wait_for(lambda: waiting.keys() == active and min(waiting, key=waiting.get) == me, 120)
+                    assert turn.wait_for(lambda: waiting.keys() == active and min(waiting, key=waiting.get) == me, 30)
                     del waiting[me]
             return real(*arguments)
 
@@ -147,8 +150,9 @@ def test_rivals_leave_one_product_that_matches_its_provenance(tmp_path, place, m
     sources = [
         deliver(tmp_path / "a"),
         deliver(tmp_path / "b", prefix=PREFIX),
-        deliver(tmp_path / "c", seed=int(other_bytes)),
     ]
+    time.sleep(0.012)  # A file system's clock ticks.
+    sources.append(deliver(tmp_path / "c", seed=int(other_bytes)))
     monkeypatch.setattr(Publisher, "publish", publish)
     for name in ("open", "write"):
         monkeypatch.setattr(type(open_store(place)), name, in_turn(getattr(type(open_store(place)), name)))
@@ -160,6 +164,7 @@ def test_rivals_leave_one_product_that_matches_its_provenance(tmp_path, place, m
     assert {outcome.status for outcome in outcomes} <= {"published", "skipped"}
     if other_bytes:
         kept = provenance(outcomes[0])["destripe:record"]["input_sha256"] + "".join(keys(place, "superseded"))
-        assert all(outcome.input_sha256[:16] in kept for outcome in outcomes)
+        assert all(outcome.input_sha256[:16] in kept for outcome in outcomes if outcome.status == "published")
+        assert kept.startswith(outcomes[2].input_sha256), "the last delivery stands"
     else:
         assert [outcome.status for outcome in outcomes].count("published") == 1

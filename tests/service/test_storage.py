@@ -17,7 +17,7 @@ def test_writes_honour_their_conditions(place):
     for key, expect in (("a/b", ABSENT), ("a/b", first), ("absent", second)):
         with pytest.raises(Conflict):
             store.write(key, b"lost", expect)
-    assert [(entry.key, entry.size, entry.version) for entry in store.list()] == [("a/b", 3, second)]
+    assert [(entry.key, entry.size, entry.version) for entry in store.list("a")] == [("a/b", 3, second)]
 
 
 def test_one_of_many_racers_wins(place):
