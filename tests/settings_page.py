@@ -40,6 +40,8 @@ method = "none"
 method = "hmatv"
 ```
 
+[Operations](operations.md#buckets) has the keys of a table under `[stores]`.
+
 ## Every setting, at its default
 """
 
