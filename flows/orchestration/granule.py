@@ -1,5 +1,6 @@
 """The flows for one granule: the pipeline with each step as a task, ending in a state named after the outcome."""
 
+import re
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import ContextVar
@@ -146,7 +147,8 @@ def _conclude(outcome: Outcome, out: str, settings: Settings) -> State[Any]:
 
 def run_granule(source: str, out: str, settings: Settings) -> Outcome | None:
     """Run the flow in this process. None if Prefect is failing, and the work is still to be done."""
-    if patience.is_failing():
+    # Prefect cannot store a path that is not UTF-8, which is no reason to think it down.
+    if patience.is_failing() or re.search("[\ud800-\udfff]", source + out):
         return None
     name, caller, seconds = GranuleName.parse(source.rpartition("/")[2]), _Caller(), settings.retries.prefect_seconds
     labels = [name.platform, name.region, f"{name.resolution}m"] if name else []

@@ -9,9 +9,11 @@ import time
 
 from flows.ingest.backlog import Backlog
 from flows.ingest.watcher import Watcher
+from flows.logs import configure_logs
 from flows.monitoring.alerts import Alerts
 from flows.monitoring.health import assess
 from flows.outcome import Outcome
+from flows.settings.models import Logs
 from tests.benchmarks.common import main, table
 from tests.fake_s3 import Stored, fake_s3
 from tests.support import eventually
@@ -64,7 +66,7 @@ def starts(s3, places, layout, *, notified):
         eventually(lambda: any(f"{NEWEST - 100 * SLOT:%Y%m%d%H%M%S}_" in source for source in list(started)), 300)
     for n in range(5):
         time.sleep(3 if notified else 0.5)
-        s3.put(f"drop/{(key := key_of(layout, NEWEST + SLOT + n * SLOT / 15))}", Stored())
+        s3.put(f"drop/{(key := key_of(layout, NEWEST + SLOT + (n if notified else n + 5) * SLOT / 15))}", Stored())
         arrived = time.perf_counter()
         if notified:
             watcher.hint(key)
@@ -75,6 +77,8 @@ def starts(s3, places, layout, *, notified):
 
 
 def a_year(work):
+    configure_logs(Logs(level="error"))  # The ledger's lines are empty, which only their readers mind.
+
     def row(layout):
         with fake_s3() as s3:
             os.environ["AWS_ENDPOINT_URL"] = s3.url
