@@ -11,7 +11,7 @@ test: .venv/.with-test  ## Run the tests; they need no system package
 	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs PostgreSQL and Chromium installed
-	$(BIN)/pytest -m system $(PYTEST_ARGS)
+	$(BIN)/pytest -m system -n 3 --dist loadscope $(PYTEST_ARGS)
 
 drill: .venv/.with-test .venv/.with-system  ## 1,000 granules through revisions, releases, kills, races, S3 errors and a Prefect restart
 	$(BIN)/python -m tests.system.drill
