@@ -23,6 +23,8 @@ _PEAK_RATIO = 20.0
 _PERIOD_ERROR = 0.008
 # A noisy detector adds at least this share to the variance in the quiet parts. An error of gain adds a little too.
 _LEAST_SHARE = 0.08
+# A rough scene dilutes that share. Less will do if the peak is this much taller than an error of gain makes it.
+_TALL_PEAK_RATIO, _LEAST_SHARE_IF_TALL = 150.0, 0.03
 # How far adjacent steps are opposed is under the first for sweeps, and over the second for single detectors.
 _OPPOSED = (0.05, 0.3)
 # Patches for the spectrum along the rows, and how far a peak must stand above it to be interference.
@@ -90,9 +92,12 @@ def _noisy_detector(analysis: Analysis) -> tuple[float, int | None]:
     around = ndimage.uniform_filter1d(np.where(known, variance, np.float32(1e9)), 3 * detectors, axis=1)
     variance[~known] = 0
     weight = np.asarray(known / np.square(np.maximum(around, 0) + 1), np.float32)
-    weights = lines.to_lines(weight).clip(1e-30)
-    peak = _locked_to_the_scan(lines.to_lines(variance * weight) / weights, weights, detectors)
-    if peak.ratio < _PEAK_RATIO or abs(peak.half) < _LEAST_SHARE * float((variance * weight).sum() / weight.sum()):
+    # Beside a hole the interpolation rings, and leaves lines a weight of next to nothing, or less.
+    weights = lines.to_lines(weight).clip(0)
+    means = lines.to_lines(variance * weight) / np.maximum(weights, 1e-30) * (weights > 0)
+    peak = _locked_to_the_scan(means, weights, detectors)
+    least = _LEAST_SHARE_IF_TALL if peak.ratio > _TALL_PEAK_RATIO else _LEAST_SHARE
+    if peak.ratio < _PEAK_RATIO or abs(peak.half) < least * float((variance * weight).sum() / weight.sum()):
         return 0.0, None
     middle = lines.lines // 2 + np.arange(detectors)
     line = int(middle[np.cos(2 * np.pi * peak.frequency * middle + np.angle(peak.half)).argmax()])
