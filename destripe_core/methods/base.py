@@ -2,32 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import Ripple
 from destripe_core.arrays import Floats
 from destripe_core.detection import Analysis
 from destripe_core.models import Model
+from destripe_core.solvers.estimate import Estimate
 from destripe_core.solvers.scan_view import ScanView
 
+__all__ = ["Estimate", "Method", "on_scan_lines"]
+
 _POOLED_LINES = 8
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The stripe layer, in the units of the field, and how the solver fared. Missing pixels hold any finite value."""
-
-    stripes: Floats
-    iterations: int = 0
-    converged: bool = True
-    chosen: Mapping[str, float] = field(default_factory=dict)  # For the parameters that were left unset.
-    observed: tuple[tuple[Ripple, float], ...] = ()  # What `scanline` solved the drift from, with the trust in each.
-    drift: Floats | None = None  # That part of its stripes, on [block, row].
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,9 @@ from scipy import fft
 
 from destripe_core.arrays import Doubles, Floats, Mask
 from destripe_core.kernels import fft_threads, in_parallel, inline, kernel
-from destripe_core.methods.base import Estimate
 from destripe_core.models import Model
 from destripe_core.solvers.blocks import spread_columns
+from destripe_core.solvers.estimate import Estimate
 
 _RELAXATION = np.float32(1.7)
 # Fixed, so that the order of additions does not depend on the number of threads.

@@ -1,0 +1,27 @@
+"""What a solver, and so a method, has found."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from destripe_core.analysis.ripple import Ripple
+from destripe_core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The stripe layer, in the units of the field, and how the solver fared. Missing pixels hold any finite value.
+
+    Attributes:
+        chosen: The values of the parameters that were left unset.
+        observed: What `scanline` solved the drift from, with the trust in each.
+        drift: That part of its stripes, on [block, row].
+    """
+
+    stripes: Floats
+    iterations: int = 0
+    converged: bool = True
+    chosen: Mapping[str, float] = field(default_factory=dict)
+    observed: tuple[tuple[Ripple, float], ...] = ()
+    drift: Floats | None = None
