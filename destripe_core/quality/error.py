@@ -7,8 +7,7 @@ correction is a sum of three parts:
 
 The first includes the rounding to whole counts. The second is the variance of the fit, mostly drift that is smooth
 across the lines. The third is measured apart from the model: noise, interference and gross stripes that remain.
-All are mean squares over the valid pixels, in the field's units. The bare factors below were fitted to the truth
-on cases of `tests/benchmarks/gate.py`, which reports on other seeds.
+All are mean squares over the valid pixels, in the field's units.
 """
 
 from __future__ import annotations
@@ -30,11 +29,23 @@ from destripe_core.solvers.boxes import box_maximum, box_mean
 
 # The weights are averaged over this many samples along and across the lines: 240 columns by 9 rows.
 _REACH = (5, 3)
-# Drift under about a tenth of the ripple's rms passes unseen.
-_UNSEEN = 0.008
 # From this peak ratio on, the lines' shape is certain.
 _WELL_FITTED = 100.0
 _INFORMATION = np.geomspace(1e-4, 1e5, 19)
+# With more bad lines than this, most of the ripple beside them is the scene's, and not the fit's error.
+_FEW_LINES = 12
+# So many adjacent restless lines are a burst.
+_BURST_LINES = 5
+
+# The factor on each term. They were fitted together to the true error in 2,600 cases of `tests/benchmarks/gate.py`,
+# which reports on other seeds.
+_UNSEEN_DRIFT = 0.009  # Of the ripple's variance: drift under a tenth of its rms passes unseen.
+_UNSEEN_GAIN = 0.35  # Of the spectrum's floor at the harmonics, where no peak is certain.
+_UNFITTED_PATTERN, _UNFITTED_PATTERN_AFTER_DRIFT = 0.8, 0.06  # The fit of the drift takes most of a pattern along.
+_RESPONSE_VARIANCE, _MISPLACED_LINES, _UNFITTED_IMAGES, _LOCAL_PATTERN = 0.87, 0.1, 0.38, 1.1
+_RIPPLE_OF_FEW_FAULTS, _RIPPLE_OF_MANY_FAULTS, _POWER_OF_LINES, _POWER_OF_STRETCHES = 0.66, 0.12, 0.0002, 0.0011
+_HIDDEN_DRIFT, _HIDDEN_MISFIT, _UNCERTAIN_DRIFT = 0.94, 0.36, 0.126
+_DETECTOR_NOISE, _INTERFERENCE, _SWEEP_DRIFT = 1.17, 1.3, 1.17  # Measured on the grid, where resampling damps them.
 
 
 @dataclass(frozen=True)
@@ -58,8 +69,11 @@ class Expectation:
 
 
 def unexpected_variance(noise: Noise) -> float:
-    """The first two are measured on the grid, at the highest frequencies across the lines, which resampling damps."""
-    return 1.25 * noise.detector_variance + 1.35 * noise.interference_variance + noise.sweep_variance
+    return (
+        _DETECTOR_NOISE * noise.detector_variance
+        + _INTERFERENCE * noise.interference_variance
+        + _SWEEP_DRIFT * noise.sweep_variance
+    )
 
 
 def uncorrected_variance(analysis: Analysis) -> float:
@@ -68,41 +82,44 @@ def uncorrected_variance(analysis: Analysis) -> float:
     variance = (found.pattern_amplitude / unit) ** 2
     if analysis.drift.is_worth_fitting or analysis.faults.layer is not None:
         variance += (found.drift_amplitude / unit) ** 2
-    return variance + _unfitted_pattern(analysis) + _UNSEEN * analysis.drift.persistence.variance
+    return (
+        variance + _unfitted_pattern(analysis, _UNFITTED_PATTERN) + _UNSEEN_DRIFT * analysis.drift.persistence.variance
+    )
 
 
-def _unfitted_pattern(analysis: Analysis) -> float:
-    """What the spectrum still shows of a pattern that was too faint to detect, or to fit well."""
+def _unfitted_pattern(analysis: Analysis, share: float) -> float:
+    """A `share` of what the spectrum still shows of a pattern too faint to fit well, and the gain that it may hide."""
     period, ripple, field = analysis.geometry.period, analysis.remainder, analysis.field
     if not period or analysis.detection.peak_ratio > _WELL_FITTED or not (as_gain := ripple.as_gain()).weight.any():
         return 0.0
     # Without a peak, a pattern as tall as the floor is as likely as none.
     least = 0.0 if analysis.detection.periodic else 0.3
 
-    def power_in(seen: Ripple) -> float:
-        spectrum = measure_spectrum(seen, analysis.scan_rows, field.values.shape[1])
+    def excess_and_floor(seen: Ripple) -> Doubles:
+        spectrum, total = measure_spectrum(seen, analysis.scan_rows, field.values.shape[1]), np.zeros(2)
         # The tallest of a few frequencies is about twice the floor by chance.
         excess = np.maximum(spectrum.power - 2.5 * spectrum.floor, least * spectrum.floor)
-        return 2 * sum(
-            float(excess[spectrum.near(n / period)].max() / response(n / period) ** 2) for n in harmonics(period)
-        )
+        for order in harmonics(period):
+            near = spectrum.near(order / period)
+            total += 2 * np.array([excess[near].max(), spectrum.floor[near].mean()]) / response(order / period) ** 2
+        return total
 
     # A gain is seen at the levels that the weights favour, and is worth more at those of the other pixels.
     seen_at = float(np.average(np.abs(ripple.level - ripple.quiet_level), weights=as_gain.weight))
     worth = float(np.square(field.sample - ripple.quiet_level).mean()) / seen_at**2
-    return max(power_in(ripple), power_in(as_gain) * worth)
+    gain, floor = excess_and_floor(as_gain) * worth
+    return float(share * max(excess_and_floor(ripple)[0], gain) + _UNSEEN_GAIN * floor)
 
 
 def _hidden(analysis: Analysis, estimate: Estimate) -> float:
     model = analysis.drift
-    variance = _UNSEEN * model.persistence.variance + _pattern_error(analysis) + _fault_error(analysis)
-    # The fit of the drift takes most of a pattern along.
-    variance += _unfitted_pattern(analysis) * (0.2 if estimate.observed else 1)
+    variance = _UNSEEN_DRIFT * model.persistence.variance + _pattern_error(analysis) + _fault_error(analysis)
     if not estimate.observed:
-        return variance + 0.8 * model.power
+        return variance + _unfitted_pattern(analysis, _UNFITTED_PATTERN) + model.power
     # The drift's own variance was measured through the scene's ripple, and is uncertain by a share of that.
-    uncertainty = 0.1 * float(np.sqrt(ndimage.median_filter(model.variance, 5).mean() * model.persistence.variance))
-    return variance + _hidden_drift(analysis, estimate.observed) + uncertainty
+    uncertainty = float(np.sqrt(ndimage.median_filter(model.variance, 5).mean() * model.persistence.variance))
+    variance += _unfitted_pattern(analysis, _UNFITTED_PATTERN_AFTER_DRIFT) + _UNCERTAIN_DRIFT * uncertainty
+    return variance + _hidden_drift(analysis, estimate.observed)
 
 
 def _pattern_error(analysis: Analysis) -> float:
@@ -112,10 +129,10 @@ def _pattern_error(analysis: Analysis) -> float:
     powers = np.square(pattern.amplitudes)
     fit = float(response.variance_by_level @ response.shares(analysis.field.sample))
     # The lines' places err too, more so the weaker the fit, and that costs in proportion to the pattern.
-    misplaced = 0.12 * float(np.sqrt(fit * powers.sum()))
+    misplaced = _MISPLACED_LINES * float(np.sqrt(fit * powers.sum()))
     # The images that resampling makes go on beyond those that were fitted.
-    unfitted_images = 0.43 * float(powers[len(harmonics(response.period)) :].sum())
-    return fit + misplaced + unfitted_images + pattern.local_power
+    unfitted_images = _UNFITTED_IMAGES * float(powers[len(harmonics(response.period)) :].sum())
+    return _RESPONSE_VARIANCE * fit + misplaced + unfitted_images + _LOCAL_PATTERN * pattern.local_power
 
 
 def _fault_error(analysis: Analysis) -> float:
@@ -130,8 +147,14 @@ def _fault_error(analysis: Analysis) -> float:
     trust = np.sqrt(ripple.quietness[near] / (1 + ripple.quietness[near]))
     persistent = float(np.average((ripple.mean * np.roll(ripple.mean, 1, axis=0))[near], weights=trust))
     share = float(np.count_nonzero(near) / np.count_nonzero(ripple.quietness))
+    faults = analysis.faults
+    seen = (
+        max(persistent, 0)
+        * share
+        * (_RIPPLE_OF_MANY_FAULTS if faults.whole_lines > _FEW_LINES else _RIPPLE_OF_FEW_FAULTS)
+    )
     # What is smooth across a thick fault leaves no ripple.
-    return 0.3 * max(persistent, 0) * share + 0.001 * analysis.faults.power
+    return seen + faults.power * (_POWER_OF_LINES if faults.whole_lines else _POWER_OF_STRETCHES)
 
 
 def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]) -> float:
@@ -159,10 +182,12 @@ def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]
         shares = [(modes / (1 + level * modes * seen)).mean() for level in _INFORMATION]
         return np.asarray(np.exp(np.interp(information, np.log(_INFORMATION), np.log(shares))))
 
-    share = hidden_share(np.asarray(seen))
+    share = _HIDDEN_DRIFT * hidden_share(np.asarray(seen))
     if model.restless.any():
+        # Restless lines that are neither a burst nor alone are mostly what the fit of a fault has left.
+        in_a_burst = ndimage.binary_opening(model.restless, np.ones(_BURST_LINES, bool))
+        share *= lines.nearest(np.where(model.restless & ~in_a_burst, _HIDDEN_MISFIT / _HIDDEN_DRIFT, 1))[present]
         # A restless line between calm ones is seen against them at every frequency.
         alone = lines.nearest(model.variance > 3 * ndimage.median_filter(model.variance, 5))[present]
-        share = np.where(alone, hidden_share(0.1 * np.asarray(seen) + 0.15), share)
-    # The scene is less white than the filter assumes, which matters most where the drift is weak.
-    return float(np.mean(variance * share * lines.nearest(np.where(model.restless, 0.85, 1.17))[present]))
+        share = np.where(alone, _HIDDEN_DRIFT * hidden_share(0.1 * np.asarray(seen) + 0.15), share)
+    return float(np.mean(variance * share))

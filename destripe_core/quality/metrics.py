@@ -120,10 +120,11 @@ def measure_band(baseline: Baseline, band: Band, corrected: Counts) -> Metrics:
 
 
 def measure_untouched(analysis: Analysis, noise: Noise) -> Metrics:
-    """The error and the worst stripe of an image that is not corrected."""
+    """The error and the worst stripe of a band that is not corrected."""
     unit, variance = analysis.field.unit, uncorrected_variance(analysis)
     worst = worst_stripe(analysis.field, analysis.lines, variance)
-    error = unit * (variance + unexpected_variance(noise) + worst.power) ** 0.5
+    # Whole counts turn a stripe of a fraction of one into a larger error.
+    error = (unit**2 * (variance + unexpected_variance(noise) + worst.power) + 1 / 12) ** 0.5
     return Metrics(error_before=error, error_left=error, **worst.as_metrics(unit))
 
 
