@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from destripe_core.agri.hdf import open_checked
 from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, Channel, agri_geometry, channels_of, plain_platform
 from destripe_core.agri.names import GranuleName
+from destripe_core.agri.projection import Projection
 from destripe_core.arrays import Counts, Floats
 
 PRODUCT_GROUP = "Destriping"
@@ -128,8 +130,34 @@ def _header(file: h5py.File, name: GranuleName, images: dict[int, h5py.Dataset])
         _first(file, name, axis, size) for axis, size in zip(("Line", "Pixel"), shape, strict=True)
     )
     geometry = agri_geometry(name.resolution, first_row=first_row, first_column=first_column, platform=name.platform)
+    present = tuple(channels[number] for number in images)
     return Header(
-        name, start, max(start, end), shape, geometry, tuple(map(channels.__getitem__, images)), PRODUCT_GROUP in file
+        name, start, max(start, end), shape, geometry, present, PRODUCT_GROUP in file, _projection(file, name)
+    )
+
+
+def _projection(file: h5py.File, name: GranuleName) -> Projection | None:
+    """The satellites spell these attributes differently. One that is missing or absurd takes its usual value."""
+
+    def length(usual: float, *keys: str, less: float = 0) -> float:
+        """Given in metres or in kilometres, and perhaps counted from `less` further."""
+        given = (value * unit for key in keys if (value := attributes.number(file, key)) for unit in (1, 1000))
+        return next(
+            (value - shift for value in given for shift in (0, less) if abs(value - shift - usual) < usual / 100), usual
+        )
+
+    longitude = attributes.number(file, "NOMCenterLon")
+    if longitude is None or abs(longitude) > 360:
+        longitude = name.longitude_degrees
+    if longitude is None:
+        return None
+    equator = length(Projection.equator_metres, "Semimajor axis of ellipsoid", "dEA")
+    flattening = attributes.number(file, "dObRecFlat") or 0
+    pole = equator * (1 - 1 / flattening) if 290 < flattening < 310 else Projection.pole_metres
+    height = length(Projection.height_metres, "NOMSatHeight", less=equator)
+    # It is stored in single precision.
+    return Projection(
+        round(math.remainder(longitude, 360), 4), height, equator, length(pole, "Semiminor axis of ellipsoid")
     )
 
 

@@ -7,12 +7,13 @@ from datetime import datetime
 
 from destripe_core.agri.instrument import Channel
 from destripe_core.agri.names import GranuleName
+from destripe_core.agri.projection import Projection
 from destripe_core.geometry import ScanGeometry
 
 
 @dataclass(frozen=True)
 class Header:
-    """What a granule is, known without reading any pixels."""
+    """What a granule is, known without reading any pixels. Without a longitude it has no `projection`."""
 
     name: GranuleName
     start: datetime
@@ -21,3 +22,4 @@ class Header:
     geometry: ScanGeometry
     channels: tuple[Channel, ...]
     is_product: bool
+    projection: Projection | None = None

@@ -54,6 +54,12 @@ class GranuleName:
         return (file_name[: found.start("platform")].upper() if found else "") + str(self)
 
     @property
+    def longitude_degrees(self) -> float | None:
+        """East, if the name gives it in the usual way: 1047E is 104.7."""
+        found = re.fullmatch(r"([0-9]{4})([EW])", self.longitude)
+        return int(found[1]) / (10 if found[2] == "E" else -10) if found else None
+
+    @property
     def label(self) -> str:
         """A short form for people."""
         return f"{self.platform} {self.region} {self.start:%Y-%m-%d %H:%M:%S} {self.resolution} m"
