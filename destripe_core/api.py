@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from typing_extensions import TypeVar
 
 from destripe_core.arrays import Mask, split_missing
 from destripe_core.detection import analyse
@@ -16,14 +18,19 @@ from destripe_core.kernels import in_parallel, kernel
 from destripe_core.methods import DEFAULT_METHOD, find_method, parse_parameters
 from destripe_core.records import Detection
 
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+Image = TypeVar("Image", default=NDArray[np.floating[Any]], covariant=True)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Destriped:
+class Destriped(Generic[Image]):
     """The result of `destripe`. The input equals `image + stripes`, to floating-point rounding.
 
     Attributes:
         image: The corrected image: float32 for a float32 input, otherwise float64. Missing pixels are as they came,
-            and a masked array stays one.
+            and a masked array stays one. So does an xarray DataArray, with its coordinates and attributes.
         stripes: The layer that was removed; 0 at missing pixels.
         detection: What `detect` finds in the input.
         geometry: The scan geometry as fitted to the input.
@@ -34,8 +41,8 @@ class Destriped:
             out of the estimate, and are as they came.
     """
 
-    image: NDArray[np.floating[Any]]
-    stripes: NDArray[np.floating[Any]]
+    image: Image
+    stripes: Image
     detection: Detection
     geometry: ScanGeometry
     parameters: dict[str, Any]
@@ -57,12 +64,24 @@ def detect(image: ArrayLike, *, geometry: ScanGeometry | None = None) -> Detecti
     >>> detect(noise + np.resize([1, 0, -2, 0, 1], 400)[:, None]).period
     5.0
     """
-    return analyse(screened(*split_missing(image))[0], geometry or ScanGeometry()).detection
+    return analyse(screened(*split_missing(_unlabelled(image)))[0], geometry or ScanGeometry()).detection
+
+
+@overload
+def destripe(
+    image: DataArray, method: str = ..., *, geometry: ScanGeometry | None = ..., **parameters: object
+) -> Destriped[DataArray]: ...
+
+
+@overload
+def destripe(
+    image: ArrayLike, method: str = ..., *, geometry: ScanGeometry | None = ..., **parameters: object
+) -> Destriped: ...
 
 
 def destripe(
     image: ArrayLike, method: str = DEFAULT_METHOD, *, geometry: ScanGeometry | None = None, **parameters: object
-) -> Destriped:
+) -> Destriped[Any]:
     """Remove the stripes from an image, which is not modified. No default depends on its units.
 
     Args:
@@ -81,7 +100,7 @@ def destripe(
     True
     """
     checked = parse_parameters(method, parameters)
-    data, valid = split_missing(image)
+    data, valid = split_missing(_unlabelled(image))
     field, flags = screened(data, valid)
     analysis = analyse(field, geometry or ScanGeometry())
     estimate = find_method(method).estimate(analysis, checked)
@@ -91,8 +110,8 @@ def destripe(
     if np.ma.isMaskedArray(image):
         corrected = np.ma.masked_array(corrected, np.ma.getmaskarray(image).copy())
     return Destriped(
-        image=corrected,
-        stripes=stripes,
+        image=_labelled_like(image, corrected),
+        stripes=_labelled_like(image, stripes, "units", "grid_mapping", "area"),
         detection=analysis.detection,
         geometry=analysis.geometry,
         parameters=checked.model_dump() | dict(estimate.chosen),
@@ -100,6 +119,29 @@ def destripe(
         converged=estimate.converged,
         flags=flags,
     )
+
+
+def _is_data_array(image: object) -> bool:
+    """Whoever has one has imported xarray, which is no dependency of ours."""
+    return isinstance(image, getattr(sys.modules.get("xarray"), "DataArray", ()))
+
+
+def _unlabelled(image: Any) -> ArrayLike:
+    """A DataArray of integers cannot hold NaN, and names its fill value in an attribute."""
+    if not _is_data_array(image):
+        return image  # type: ignore[no-any-return]
+    values = np.asarray(image)
+    return np.ma.masked_equal(values, image.attrs["_FillValue"]) if "_FillValue" in image.attrs else values
+
+
+def _labelled_like(image: Any, values: NDArray[Any], *only: str) -> Any:
+    """With all of a DataArray's attributes, or `only` these."""
+    if not _is_data_array(image):
+        return values
+    labelled = image.copy(deep=False, data=values)
+    labelled.attrs = {name: value for name, value in image.attrs.items() if not only or name in only}
+    labelled.encoding = {}  # It may ask for the input's integers.
+    return labelled
 
 
 @kernel
