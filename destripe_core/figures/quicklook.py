@@ -12,7 +12,7 @@ from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.analysis.spectrum import measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.figures.framing import quietest_window, value_range
-from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, MAGENTA, ORANGE, REVERSED_GREYS, Sheet
+from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, MAGENTA, ORANGE, REVERSED_GREYS, Sheet, as_one_png
 from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 
 _DETAIL_ROWS, _DETAIL_COLUMNS = 128, 176
@@ -20,8 +20,12 @@ _OVERVIEW_ROWS, _OVERVIEW_COLUMNS = 260, 352
 
 
 def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
-    """A PNG, made from the product alone."""
-    shown = max(record.bands, key=_interest)
+    """A PNG, made from the product alone: a sheet for each band that the gate refused, or else for the most telling."""
+    refused = [band for band in record.bands if band.outcome in (BandOutcome.REFUSED, BandOutcome.PASSTHROUGH)]
+    return as_one_png([_sheet(product, record, band) for band in refused or [max(record.bands, key=_interest)]])
+
+
+def _sheet(product: Granule, record: ProductRecord, shown: BandRecord) -> Sheet:
     change = read_change(product, record, shown.band)
     band = Band(change.channel, change.original, product.table(change.channel))
     field = band.field()
@@ -70,7 +74,7 @@ def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
         curves[label] = 10 * np.log10(spectrum.power * field.unit**2 + 1e-12), colour
     title = "Spectrum of the ripple across the scan lines, dB counts²"
     sheet.curves((420, 368, 660, 222), spectrum.frequency, curves, title, "cycles a scan row")
-    return sheet.png()
+    return sheet
 
 
 def _write_notes(sheet: Sheet, shown: BandRecord, record: ProductRecord) -> None:
@@ -85,6 +89,5 @@ def _write_notes(sheet: Sheet, shown: BandRecord, record: ProductRecord) -> None
         sheet.text(1089, 648, f"Flagged: {listed}", anchor="rm", colour=MAGENTA)
 
 
-def _interest(band: BandRecord) -> tuple[bool, float, bool, float]:
-    refused = band.outcome in (BandOutcome.REFUSED, BandOutcome.PASSTHROUGH)
-    return refused, band.flagged_share, band.method is not None, band.detection.amplitude if band.detection else -1
+def _interest(band: BandRecord) -> tuple[float, bool, float]:
+    return band.flagged_share, band.method is not None, band.detection.amplitude if band.detection else -1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,8 +23,8 @@ _BLUE_TO_RED = ((5, 48, 97), (67, 147, 195), (247, 247, 247), (214, 96, 77), (10
 
 class Sheet:
     def __init__(self, width: int, height: int) -> None:
-        self._page = Image.new("L", (width, height), WHITE)
-        self._pen = ImageDraw.Draw(self._page)
+        self.page = Image.new("L", (width, height), WHITE)
+        self._pen = ImageDraw.Draw(self.page)
 
     def text(self, x: float, y: float, text: str, *, size: int = 13, anchor: str = "mm", colour: int = BLACK) -> None:
         self._pen.fontmode = "L" if colour == BLACK else "1"  # Only the greys can be blended.
@@ -41,7 +41,7 @@ class Sheet:
         shades = np.where(np.isnan(values), WHITE, np.rint(shades))
         panel = Image.fromarray((shades if marked is None else np.where(marked, MAGENTA, shades)).astype(np.uint8))
         corner = box[0] + (box[2] - size[0]) // 2, box[1] + (box[3] - size[1]) // 2
-        self._page.paste(panel.resize(size, Image.Resampling.NEAREST), corner)
+        self.page.paste(panel.resize(size, Image.Resampling.NEAREST), corner)
         self.text(box[0] + box[2] / 2, box[1] - 12, title)
         return *corner, scale
 
@@ -65,16 +65,16 @@ class Sheet:
         self.text(left + width / 2, top - 12, title)
         self.text(left + width / 2, top + height + 32, x_label)
 
-    def png(self) -> bytes:
-        greys = np.repeat(np.linspace(0, 255, 128)[:, None], 3, axis=1)
-        ramp = np.stack(
-            [np.interp(np.linspace(0, 4, 125), range(5), part) for part in np.transpose(_BLUE_TO_RED)], axis=1
-        )
-        page = self._page.copy()
-        plain = [(255, 127, 14), (31, 119, 180), (220, 0, 180)]
-        page.putpalette(np.rint(np.vstack([greys, ramp, *plain])).astype(np.uint8).tobytes())
-        page.save(stream := io.BytesIO(), "PNG")
-        return stream.getvalue()
+
+def as_one_png(sheets: Sequence[Sheet]) -> bytes:
+    """Sheets of one size, one below the other."""
+    greys = np.repeat(np.linspace(0, 255, 128)[:, None], 3, axis=1)
+    ramp = np.stack([np.interp(np.linspace(0, 4, 125), range(5), part) for part in np.transpose(_BLUE_TO_RED)], axis=1)
+    page = Image.fromarray(np.concatenate([np.asarray(sheet.page) for sheet in sheets]))
+    plain = [(255, 127, 14), (31, 119, 180), (220, 0, 180)]
+    page.putpalette(np.rint(np.vstack([greys, ramp, *plain])).astype(np.uint8).tobytes())
+    page.save(stream := io.BytesIO(), "PNG")
+    return stream.getvalue()
 
 
 @cache
