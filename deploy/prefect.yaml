@@ -15,35 +15,37 @@ definitions:
 
 deployments:
   - name: scan
-    entrypoint: flows.orchestration.watch.scan_flow
+    entrypoint: agri_destripe.orchestration.watch.scan_flow
     work_pool: *live
     parameters: { inbox: *inbox, out: *out }
     concurrency_limit: *alone
     schedules: [{ interval: 60 }]
   - name: process
-    entrypoint: flows.orchestration.granule.granule_flow
+    entrypoint: agri_destripe.orchestration.granule.granule_flow
     work_pool: *live
     parameters: { out: *out }
   - name: retry
-    entrypoint: flows.orchestration.granule.retry_flow
+    entrypoint: agri_destripe.orchestration.granule.retry_flow
     work_pool: *live
     parameters: { out: *out }
   - name: release
-    entrypoint: flows.orchestration.granule.release_flow
+    entrypoint: agri_destripe.orchestration.granule.release_flow
     work_pool: *live
     parameters: { out: *out }
   - name: health
-    entrypoint: flows.orchestration.health.health_flow
+    entrypoint: agri_destripe.orchestration.health.health_flow
     work_pool: *live
     parameters: { out: *out }
     schedules: [{ cron: "7 * * * *", timezone: UTC }]
   - name: reprocess
-    entrypoint: flows.orchestration.campaign.campaign_flow
+    entrypoint: agri_destripe.orchestration.campaign.campaign_flow
     work_pool: *batch
     parameters: { source: *inbox, out: *out }
+    enforce_parameter_schema: false
   - name: nightly-gaps
-    entrypoint: flows.orchestration.campaign.campaign_flow
+    entrypoint: agri_destripe.orchestration.campaign.campaign_flow
     work_pool: *batch
     parameters: { source: *inbox, out: *out, start: 3d, only: [missing, failed], catch_up: true }
+    enforce_parameter_schema: false
     concurrency_limit: *alone
     schedules: [{ cron: "20 18 * * *", timezone: UTC }]

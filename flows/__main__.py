@@ -1,4 +1,4 @@
-"""The `agri-destripe` command, and `python -m flows`."""
+"""The `agri-destripe` command, and `python -m agri_destripe`."""
 
 import gc
 import sys
@@ -6,12 +6,12 @@ import sys
 
 def main() -> None:
     if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
-        from flows.granule.sandbox import warm_up
+        from .granule.sandbox import warm_up
 
         # Imports make many objects and little garbage. A service would let its garbage pile up at this rate.
         gc.set_threshold(50_000, 1, 1)
         warm_up()  # The child's imports then run beside ours.
-    from flows.cli import app
+    from .cli import app
 
     try:
         app()

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import posixpath
 from dataclasses import dataclass
+from urllib.parse import quote
 
 from destripe_core.agri.names import GranuleName
 
 PROVENANCE, QUICKLOOK = ".json", ".png"
 LEDGER, CAMPAIGNS, CHANGES, STATE = "ledger", "campaigns", "changes", "state"
-OUTPUT_FOLDERS = ("published", "quarantine", "superseded", "names", LEDGER, CAMPAIGNS, CHANGES, STATE)
+PUBLISHED, QUARANTINE, SUPERSEDED, CATALOG = "published", "quarantine", "superseded", "catalog"
+ROOT_CATALOG = "catalog.json"
+OUTPUT_FOLDERS = (PUBLISHED, QUARANTINE, SUPERSEDED, CATALOG, "names", LEDGER, CAMPAIGNS, CHANGES, STATE)
 
 
 class NewerFormat(Exception):
@@ -16,6 +20,16 @@ class NewerFormat(Exception):
 
     def __str__(self) -> str:
         return f"{self.args[0]} has format version {self.args[1]}; a newer release can read it"
+
+
+def collection_key(collection: str) -> str:
+    return f"{CATALOG}/{collection}/collection.json"
+
+
+def href(target: str, *, seen_from: str) -> str:
+    """The relative link from one key to another."""
+    path = posixpath.relpath(f"/{target}", posixpath.dirname(f"/{seen_from}"))
+    return quote(path if path.startswith(".") else f"./{path}")
 
 
 @dataclass(frozen=True)
@@ -39,11 +53,16 @@ class Place:
         """Says when bytes that had a product already were last delivered."""
         return f"names/{self.day}/{self.granule}.repeats"
 
+    @property
+    def pruned(self) -> str:
+        """Is there if products of that day have been deleted on purpose."""
+        return f"names/{self.day}/pruned"
+
     def published(self, file_name: str) -> str:
-        return f"published/{self.day}/{file_name}"
+        return f"{PUBLISHED}/{self.day}/{file_name}"
 
     def quarantined(self, file_name: str, input_sha256: str) -> str:
-        return f"quarantine/{self.day}/{input_sha256[:16]}/{file_name}"
+        return f"{QUARANTINE}/{self.day}/{input_sha256[:16]}/{file_name}"
 
     def superseded(self, file_name: str, sha256: str) -> str:
-        return f"superseded/{self.day}/{sha256[:16]}/{file_name}"
+        return f"{SUPERSEDED}/{self.day}/{sha256[:16]}/{file_name}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from typing import Final, Literal
 
@@ -12,6 +12,23 @@ from destripe_core.records import BandRecord
 
 # The content of version 2 only added keys to the bands, so a line of version 1 reads as one in which they are unset.
 LEDGER_VERSION: Final = 2
+# A live granule arrives within the first of these after its slot. An outage of up to the second counts as latency.
+_LATEST_ARRIVAL, _LONGEST_OUTAGE = timedelta(hours=3), timedelta(days=1)
+
+
+class NeedsAttention(Exception):
+    """What a flow raises that ended in order but in a red state. For a granule, `result` is its `Outcome`."""
+
+    def __init__(self, message: str, result: object) -> None:
+        super().__init__(message, result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class BandRefused(UserWarning):
+    """The gate refused a band's correction, so a dataset holds that band with its stripes."""
 
 
 class Status(StrEnum):
@@ -64,6 +81,16 @@ class Outcome(Model):
     finished: datetime
     flow_run: str | None = None
     campaign: str | None = None
+
+    @property
+    def latency_seconds(self) -> float | None:
+        """From arrival to publication, for a granule of the live feed. None for a campaign's or a backfill."""
+        name = GranuleName.parse(self.granule or "")
+        if self.status is not Status.PUBLISHED or self.campaign or name is None or self.arrived is None:
+            return None
+        if self.arrived - name.end > _LATEST_ARRIVAL or self.finished - name.end > _LONGEST_OUTAGE:
+            return None
+        return (self.finished - self.arrived).total_seconds()
 
     @classmethod
     def failure(cls, source: str, collection: str, reason: str) -> Outcome:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import ipaddress
 import os
 import tomllib
@@ -11,7 +12,7 @@ from urllib.parse import urlsplit
 
 from dotenv import dotenv_values
 
-from flows.settings import SettingsError
+from .settings import SettingsError
 
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "1",
@@ -28,6 +29,7 @@ ENVIRONMENT = NO_TELEMETRY | {
     "PREFECT_API_REQUEST_TIMEOUT": "20",
     "PREFECT_CLIENT_MAX_RETRIES": "2",
 }
+ADDRESS_FILE = "address"
 _URL = "PREFECT_API_URL"
 
 
@@ -57,10 +59,29 @@ def bypass_proxy(url: str) -> None:
         os.environ["no_proxy"] = os.environ["NO_PROXY"] = ",".join([*listed, host])
 
 
-def run_address(flow_run: str) -> str | None:
-    """A run's page in the configured server's UI."""
-    ui = os.environ.get("PREFECT_UI_URL") or (configured_api() or "").rstrip("/").removesuffix("/api")
+def run_address(flow_run: str, out: str | None = None) -> str | None:
+    """A run's page in the UI of the configured server, or else of the one that was embedded for the output `out`."""
+    api = configured_api() or (embedded_api(out) if out else None)
+    ui = os.environ.get("PREFECT_UI_URL") or (api or "").rstrip("/").removesuffix("/api")
     return f"{ui.rstrip('/').removesuffix('/v2')}/v2/runs/flow-run/{flow_run}" if ui else None
+
+
+def embedded_home(out: str) -> Path:
+    """Where the embedded server for an output keeps its database. SQLite cannot live in a bucket, or safely on NFS."""
+    place = out.rstrip("/") if "://" in out else os.path.realpath(out)
+    return _prefect_home() / "agri-destripe" / hashlib.sha256(os.fsencode(place)).hexdigest()[:12]
+
+
+def embedded_api(out: str) -> str | None:
+    """The URL that it last had."""
+    try:
+        return (embedded_home(out) / ADDRESS_FILE).read_text().strip() or None
+    except OSError:
+        return None
+
+
+def _prefect_home() -> Path:
+    return Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
 
 
 def configured_api() -> str | None:
@@ -71,8 +92,7 @@ def configured_api() -> str | None:
         from_dotenv = dotenv_values(".env").get(_URL)
     except (OSError, ValueError):
         from_dotenv = None
-    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
-    profiles = _toml(Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml")))
+    profiles = _toml(Path(os.environ.get("PREFECT_PROFILES_PATH", _prefect_home() / "profiles.toml")))
     active = os.environ.get("PREFECT_PROFILE") or profiles.get("active")
     found = (
         from_dotenv

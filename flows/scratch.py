@@ -14,8 +14,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from flows.machine.deadline import check_deadline
-from flows.machine.ownership import adopt, make_folders
+from .machine.deadline import check_deadline
+from .machine.ownership import adopt, make_folders
 
 _PREFIX = "agri-destripe-work-"
 # Locks are held for a rename or a sweep. One that is held for this long belongs to a process that has been stopped.

@@ -4,9 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from urllib.parse import quote
 
 from destripe_core.records import BandRecord, Metrics
-from flows.text import markdown
+
+from .outcome import Outcome
+from .text import label_of, markdown
+
+
+class Link(str):
+    """A cell that is a URL. In markdown it is shown as a word to click."""
 
 
 @dataclass(frozen=True)
@@ -22,9 +29,13 @@ class Table:
         return Table(self.title, [self.header[at] for at in kept], [[row[at] for at in kept] for row in self.rows])
 
     def as_markdown(self) -> str:
-        lines = [f"| {' | '.join(map(markdown, row))} |" for row in (self.header, *self.rows)]
+        lines = [f"| {' | '.join(map(_cell, row))} |" for row in (self.header, *self.rows)]
         lines.insert(1, "|" + " --- |" * len(self.header))
         return "\n".join([f"### {markdown(self.title)}", "", *lines] if self.title else lines)
+
+
+def _cell(text: str) -> str:
+    return f"[open]({quote(text, safe=':/')})" if isinstance(text, Link) else markdown(text)
 
 
 def figure(value: float | None, form: str = ".2f") -> str:
@@ -50,6 +61,11 @@ def band_tables(bands: Sequence[BandRecord]) -> list[Table]:
         Table("Not correctable", ("Band", "Finding"), findings),
         Table("Refused by the gate", ("Band", "Method", "Limit not met"), list(_refusals(bands))),
     ]
+
+
+def outcome_table(outcomes: Iterable[Outcome]) -> Table:
+    rows = [(label_of(o.granule or o.input), o.status, o.reason[:200]) for o in outcomes]
+    return Table("", ("Granule", "Status", "Reason"), rows)
 
 
 def diagnosis_table(bands: Iterable[BandRecord], title: str) -> Table:

@@ -28,7 +28,7 @@ from flows.storage import open_store
 from flows.storage.s3_client import client
 
 ROOT = Path(__file__).parent.parent
-COMMAND = [sys.executable, "-m", "flows"]
+COMMAND = [sys.executable, "-m", "agri_destripe"]
 SMALL = Simulation(rows=range(400, 656), columns=range(1500, 2012), bands=(2, 8, 9, 14), strength=3)
 CURVED = replace(agri_geometry(first_row=300, first_column=1200), period=3.96, tilt=4e-4)
 PREFIX = "Z_SATE_C_BAWX_20250115061530_P_"

@@ -14,28 +14,41 @@ from destripe_core.figures.drawing import as_png, show
 from destripe_core.figures.framing import value_range
 
 _COLUMNS = 4
+_STRETCH = 3.0
 
 
-def draw_comparison(original: Doubles, results: Mapping[str, Doubles], unit: str) -> dict[str, bytes]:
-    """PNGs by name. The images are one window of the input and of each result, with NaN where data is missing."""
-    low, high = value_range(original)
+def draw_comparison(original: Doubles, results: Mapping[str, Doubles], unit: str, place: str) -> dict[str, bytes]:
+    """PNGs by name. The images are one detail of the input and of each result, with NaN where data is missing.
+
+    `place` says where that detail lies. The grey scale reaches only a few times the stripes' size from its median.
+    """
     reach = float(np.median([value_range(np.abs(original - image))[1] for image in results.values()]))
+    (low, high), middle = value_range(original), float(np.nanmedian(original))
+    if reach:
+        low, high = max(low, middle - _STRETCH * reach), min(high, middle + _STRETCH * reach)
     aspect = float(np.clip(original.shape[0] / original.shape[1], 0.3, 1.5))
     figures = {name: Figure(layout="constrained") for name in ("images", "removed", "row-means", "spectra")}
 
-    title = f"From {low:.4g} to {high:.4g} {unit}"
-    for axes, name, image in _panels(figures["images"], {"input": original, **results}, aspect, title):
-        show(axes, image, name, "gray", low, high)
-    for axes, name, image in _panels(figures["removed"], results, aspect, f"Removed, ±{reach:.2g} {unit}"):
-        show(axes, original - image, name, "RdBu_r", -reach, reach)
-    for key, curve, title in (
-        ("row-means", _row_means, f"Mean of each row, {unit or 'by row'}; the input in grey"),
-        ("spectra", _column_spectrum, "Mean power down the columns, dB by cycles a row; the input in grey"),
+    removed = {name: original - image for name, image in results.items()}
+    for key, images, title, colours, limits in (
+        ("images", {"input": original, **results}, "Before and after", "gray", (low, high)),
+        ("removed", removed, "What each method removed", "RdBu_r", (-reach, reach)),
+    ):
+        panels = _panels(figures[key], images, aspect, f"{title}: {place}")
+        drawn = [show(axes, image, name, colours, *limits) for axes, name, image in panels]
+        figures[key].colorbar(drawn[0], ax=figures[key].axes, label=unit, extend="both", shrink=0.8, aspect=40)
+    for key, curve, title, labels in (
+        ("row-means", _row_means, "The mean of each row", ("row of the detail", unit)),
+        ("spectra", _column_spectrum, "The mean power down the columns", ("cycles a row", "dB")),
     ):
         given = curve(original)
-        for axes, name, image in _panels(figures[key], results, 0.6, title, shared=True):
+        for axes, name, image in _panels(
+            figures[key], results, 0.6, f"{title}, with the input in grey: {place}", shared=True
+        ):
             axes.plot(*given, "0.7", *curve(image), "tab:blue", linewidth=0.8)
             axes.set_title(name, fontsize=10)
+        figures[key].supxlabel(labels[0])
+        figures[key].supylabel(labels[1])
     return {name: as_png(figure) for name, figure in figures.items()}
 
 

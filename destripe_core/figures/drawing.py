@@ -8,15 +8,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 from PIL import Image
 
 
-def show(axes: Axes, image: NDArray[np.floating], title: str, colours: str, low: float, high: float) -> None:
+def show(axes: Axes, image: NDArray[np.floating], title: str, colours: str, low: float, high: float) -> AxesImage:
     margin = 0 if high > low else 1
-    axes.imshow(image, cmap=colours, vmin=low - margin, vmax=high + margin, interpolation="nearest")
+    drawn = axes.imshow(image, cmap=colours, vmin=low - margin, vmax=high + margin, interpolation="nearest")
     axes.set_title(title, fontsize=10, y=1)
     axes.set_axis_off()
+    return drawn
 
 
 def as_png(figure: Figure) -> bytes:

@@ -16,18 +16,21 @@ from itertools import chain
 from typing import Any, Literal
 
 from destripe_core.agri.instrument import platform_name
+from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 from destripe_core.recipe import Recipe
-from flows.ingest.dates import Since
-from flows.ingest.inbox import Delivery, Inbox
-from flows.layout import CAMPAIGNS, NewerFormat
-from flows.ledger import History, Ledger, Line, by_granule, ids, lines_in, verdict
-from flows.ledger.overview import Overview
-from flows.machine.deadline import LONG_STEP, within
-from flows.outcome import Status
-from flows.settings import Settings, SettingsError
-from flows.storage import open_existing, open_store
-from flows.times import parse_period
+
+from ..ingest.dates import Since
+from ..ingest.inbox import Delivery, Inbox
+from ..layout import CAMPAIGNS, NewerFormat
+from ..ledger import History, Ledger, Line, by_granule, ids, lines_in, verdict
+from ..ledger.overview import Overview
+from ..machine.deadline import LONG_STEP, within
+from ..outcome import Status
+from ..settings import Settings, SettingsError
+from ..settings.loading import checked_settings
+from ..storage import open_existing, open_store
+from ..times import parse_period
 
 MISSING = "missing"
 PLAN, REPORT = ".plan.json", ".report.json"
@@ -64,10 +67,9 @@ class Selection(Model):
             raise SettingsError(f"the period ends at {selection.last}, before it begins at {selection.first}")
         return selection
 
-    def covers(self, delivery: Delivery) -> bool:
-        start = delivery.name.start
-        in_time = (self.first or start) <= start <= (self.last or start)
-        return in_time and (not self.platforms or delivery.name.platform in self.platforms)
+    def covers(self, name: GranuleName) -> bool:
+        in_time = (self.first or name.start) <= name.start <= (self.last or name.start)
+        return in_time and (not self.platforms or name.platform in self.platforms)
 
 
 def _words(given: Iterable[str]) -> list[str]:
@@ -102,6 +104,17 @@ class Plan:
         return self.inbox.store.location(delivery.entry.key)
 
 
+def with_method(settings: Settings, method: str | None) -> Settings:
+    """The settings with another method for the infrared bands that have none of their own."""
+    if not method:
+        return settings
+    name = checked_settings({"defaults": {"method": method}}).defaults.method
+    given = settings.model_dump(exclude_unset=True)
+    if name != settings.defaults.method:
+        given["defaults"] = given.get("defaults", {}) | {"method": name, "params": {}}
+    return checked_settings(given)
+
+
 def make_plan(source: str, out: str, selection: Selection, settings: Settings, *, catch_up: bool = False) -> Plan:
     """Starts nothing. To `catch_up`, it passes over old folders and names, but adds every delivery that failed."""
     ledger = Ledger(open_store(out, settings), settings.collection)
@@ -111,9 +124,8 @@ def make_plan(source: str, out: str, selection: Selection, settings: Settings, *
 
 
 def _make_plan(inbox: Inbox, ledger: Ledger, selection: Selection, settings: Settings, catch_up: bool) -> Plan:
-    listed = filter(
-        selection.covers, inbox.deliveries(Since(selection.first) if catch_up and selection.first else None)
-    )
+    skip = Since(selection.first) if catch_up and selection.first else None
+    listed = (delivery for delivery in inbox.deliveries(skip) if selection.covers(delivery.name))
     by_key = {delivery.entry.key: delivery for delivery in chain(_failed(inbox, ledger) if catch_up else (), listed)}
     covered = sorted(by_key.values(), key=lambda d: (d.name.start, d.entry.modified))
     key, earlier = _find_unfinished(ledger, inbox.store.location(), selection, settings)

@@ -10,11 +10,12 @@ from itertools import chain
 from typing import Literal
 
 from destripe_core.models import Model
-from flows.campaign.plan import REPORT, Plan, Selection
-from flows.ledger import verdict
-from flows.monitoring.summaries import Held, Spread, held_table
-from flows.outcome import Outcome, Status
-from flows.tables import Table
+
+from ..ledger import verdict
+from ..monitoring.summaries import Held, Spread, held_table
+from ..outcome import Outcome, Status
+from ..tables import Table
+from .plan import REPORT, Plan, Selection
 
 _SHOWN = {
     "amplitude_kelvin": ("Stripes, K", ".3f"), "amplitude_reflectance": ("Stripes, reflectance", ".5f"),

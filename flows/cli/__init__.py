@@ -7,13 +7,14 @@ from typing import Annotated
 import typer
 
 import destripe_core
-from flows.cli import files, operating, service, trying
+
+from . import files, first_steps, held, output, service
 
 app = typer.Typer(
     name="agri-destripe", no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False,
     rich_markup_mode="markdown", context_settings={"help_option_names": ["-h", "--help"]},
 )  # fmt: skip
-for _group in (trying, files, service, operating):
+for _group in (first_steps, files, service, output, held):
     app.add_typer(_group.app)
 
 

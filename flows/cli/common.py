@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+import signal
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,12 +16,12 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from flows.text import describe, printable
+from ..text import describe, printable
 
 if TYPE_CHECKING:
-    from flows.outcome import Outcome
-    from flows.settings import Settings
-    from flows.tables import Table
+    from ..outcome import Outcome
+    from ..settings import Settings
+    from ..tables import Table
 
 Config = Annotated[
     Path | None,
@@ -30,10 +31,15 @@ Out = Annotated[str, typer.Option("--out", metavar="URI", help="The output: a fo
 Collection = Annotated[
     str | None, typer.Option("--collection", metavar="NAME", help="The collection, in place of the settings' (v1).")
 ]
+Start = Annotated[
+    str | None, typer.Option("--from", metavar="TIME", help="2025-02-26, 2025-02-26T15:00+08:00, yesterday, 3d ...")
+]
+End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Included: a date means all of it.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="List what would be done, and change nothing.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON on standard output in place of tables.")]
 
 _COLOURS = {
-    "published": "green", "corrected": "green", "quarantined": "yellow", "refused": "yellow", "passthrough": "yellow",
+    "published": "green", "corrected": "green", "quarantined": "yellow", "refused": "red", "passthrough": "red",
     "rejected": "red", "failed": "red",
 }  # fmt: skip
 
@@ -41,15 +47,16 @@ _COLOURS = {
 @contextmanager
 def command(config: Path | None, **flags: object) -> Iterator[Settings]:
     """Check the settings before any work, and end on an error with one line and its exit code."""
-    import structlog
 
     from destripe_core.agri.errors import BadGranule, NothingToDo
-    from flows.logs import configure_logs
-    from flows.settings import SettingsError, load_settings
+
+    from .. import logs
+    from ..settings import SettingsError, load_settings
 
     try:
         settings = load_settings(config, **flags)
-        configure_logs(settings.logs)
+        logs.configure_logs(settings.logs)
+        logs.owns_the_console = True
         yield settings
     except (typer.Exit, typer.Abort):
         raise
@@ -60,8 +67,25 @@ def command(config: Path | None, **flags: object) -> Iterator[Settings]:
     except NothingToDo as error:
         stop(f"ignored: {error}", 0)
     except Exception as error:
-        structlog.get_logger().debug("traceback", exc_info=True)
+        logs.log.debug("traceback", exc_info=True)
         stop(f"failed: {describe(error)}", 1)
+
+
+@contextmanager
+def on_first_signal(act: Callable[[], None]) -> Iterator[None]:
+    """Call `act` at the first SIGTERM or Ctrl-C. A second one ends the process."""
+
+    def handle(*_: object) -> None:
+        for number in before:
+            signal.signal(number, signal.SIG_DFL)
+        act()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def stop(message: str, code: int) -> None:
@@ -94,7 +118,7 @@ def _show(table: Table) -> None:
 
 
 def show_outcome(outcome: Outcome, *, as_json: bool = False) -> None:
-    from flows.tables import band_tables
+    from ..tables import band_tables
 
     if as_json:
         print(json.dumps(outcome.model_dump(mode="json")), flush=True)

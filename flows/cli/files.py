@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from flows.cli.common import Collection, Config, Json, Out, command, progress, say, show, show_outcome, stop
+from .common import Collection, Config, Json, Out, command, progress, say, show, show_outcome, stop
 
 app = typer.Typer()
 _PANEL = "Single granules"
@@ -15,7 +15,9 @@ Product = Annotated[str, typer.Argument(metavar="PRODUCT", help="A published .HD
 
 @app.command(rich_help_panel=_PANEL)
 def process(
-    inputs: Annotated[list[str], typer.Argument(metavar="INPUT...", help="AGRI L1 files: paths or s3:// URIs.")],
+    inputs: Annotated[
+        list[str], typer.Argument(metavar="INPUT...", help="AGRI L1 files, or folders of them: paths or s3:// URIs.")
+    ],
     out: Out,
     collection: Collection = None,
     as_json: Json = False,
@@ -26,18 +28,17 @@ def process(
     Products go to `OUT/published/` and held candidates to `OUT/quarantine/`. A granule that is already published is
     skipped, and inputs are only read. With a Prefect API configured, each granule is a flow run in its UI.
 
-    Every input is tried. The exit code is the highest of: 0 published, skipped or ignored, 1 failed,
+    A folder stands for the granules in and below it, oldest first. Every input is tried.
+    The exit code is the highest of: 0 published, skipped or ignored, 1 failed,
     3 quarantined, 4 rejected.
 
     Example: `agri-destripe process FY4B*.HDF --out products`
     """
     with command(config, collection=collection) as settings:
-        from flows.dispatch import granule_runner
-        from flows.storage import open_file
+        from ..ingest.folders import granules_in
+        from ..library import granule_runner
 
-        worst = 0
-        for source in inputs:
-            open_file(source)  # A malformed URI is wrong usage, found before any work.
+        inputs, worst = [source for given in inputs for source in granules_in(given, out, settings)], 0
         with progress() as display:
             bar = display.add_task("starting", total=len(inputs))
             run = granule_runner(out, settings, lambda step: display.update(bar, description=step))
@@ -47,7 +48,7 @@ def process(
                 show_outcome(outcome, as_json=as_json)
                 display.advance(bar)
         if worst:
-            from flows.monitoring.sending import tell
+            from ..monitoring.sending import tell
 
             tell(out, settings)
         raise typer.Exit(worst)
@@ -66,8 +67,8 @@ def inspect(
     harmonic over the noise floor, and counts from 12. **Drift z** is the line-to-line drift in standard errors.
     """
     with command(config) as settings:
-        from flows.granule.tools import inspect_granule
-        from flows.tables import diagnosis_table
+        from ..granule.tools import inspect_granule
+        from ..tables import diagnosis_table
 
         with progress() as display:
             display.add_task("inspecting", total=None)
@@ -90,7 +91,7 @@ def verify(product: Product, config: Config = None) -> None:
     still leads back to its original counts.
     """
     with command(config) as settings:
-        from flows.granule.tools import verify_product
+        from ..granule.tools import verify_product
 
         if problems := verify_product(product, settings):
             stop(f"{product} does not verify: {'; '.join(problems)}", 1)
@@ -106,7 +107,7 @@ def restore(product: Product, out: Out, config: Config = None) -> None:
     Example: `agri-destripe restore products/published/v1/FY4B/2025/02/26/FY4B*.HDF --out originals`
     """
     with command(config) as settings:
-        from flows.granule.tools import restore_product
+        from ..granule.tools import restore_product
 
         say(restore_product(product, out, settings))
 
@@ -122,14 +123,16 @@ def compare(
 ) -> None:
     """Run the methods side by side: a table of every metric and the time, and the papers' figures.
 
-    The figures show the quietest 400 × 400 pixels. In a plain image the stripes must run along the rows, and NaN is
-    missing data. A `!` marks a solver that stopped at its limit of steps. Nothing is published.
+    The figures show a quiet detail, stretched to the stripes. In a plain image the stripes must run along the
+    rows, and NaN is missing data. A `!` marks a solver that stopped at its limit of steps.
+    Nothing is published.
 
     Example: `agri-destripe compare FY4B*.HDF --band C09 --methods scanline,l1,hmatv`
     """
     with command(config) as settings:
         from destripe_core.methods import METHODS
-        from flows.comparing import run_comparison
+
+        from ..tools.comparing import run_comparison
 
         names = methods.replace(",", " ").split()
         with progress() as display:

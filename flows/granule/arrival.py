@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from destripe_core.models import Model
-from flows.granule.fetch import Copy
-from flows.granule.provenance import Arrival, Provenance
-from flows.layout import Place
-from flows.ledger import Ledger, Line, ids
-from flows.storage import Conflict, Entry
-from flows.storage.notes import Note, read_note, write_note
+
+from ..layout import Place
+from ..ledger import Ledger, Line, ids
+from ..outcome import Status
+from ..storage import Conflict, Entry
+from ..storage.notes import Note, read_note, write_note
+from .fetch import Copy
+from .provenance import Arrival, Provenance
 
 _WRONG_CLOCK = timedelta(days=1)
 _ROUNDS = 12
@@ -64,6 +66,19 @@ class Order:
             if last.arrived and (unread or last.input_sha256 == copy.sha256)
             else None
         )
+
+    def was_pruned(self, copy: Copy) -> bool:
+        """Whether an input with no product is only a new delivery, or a `chmod`, of bytes whose product was pruned.
+
+        A watcher never runs a delivery that has been settled, so whoever does wants the product back.
+        """
+        if self.ledger.store.stat(self.place.pruned) is None:
+            return False
+        lines = self.ledger.lines(self.place.granule)
+        own = self.ledger.own_lines(lines, ids.delivery_of(copy.entry), copy.source, copy.entry.modified)
+        last = [line for line in lines if line.status is Status.PUBLISHED][-1:]
+        is_new = all(line.status is Status.FAILED for line in own)
+        return is_new and any(outcome.input_sha256 == copy.sha256 for outcome in self.ledger.outcomes(last))
 
     def of_product(self, item: Provenance) -> Arrival:
         """When its input's bytes last arrived."""

@@ -12,9 +12,10 @@ from pathlib import Path
 
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.limits import MOST_FILE_BYTES
-from flows.machine.deadline import check_deadline
-from flows.settings import Settings
-from flows.storage import Entry, Store, open_file
+
+from ..machine.deadline import check_deadline
+from ..settings import Settings
+from ..storage import Entry, Store, open_file
 
 _BUFFER = 2**21
 
@@ -78,7 +79,7 @@ def fetch(
     try:
         copy = download(store, key, folder)
     except IsADirectoryError:
-        raise BadGranule("it is a folder or a device, not a file") from None
+        raise BadGranule("it is a folder with no granule to process, or a device") from None
     # A source that was merely removed since is no reason to doubt the copy.
     if {copy.entry.version, (store.stat(key) or entry).version} != {entry.version}:
         raise OSError(f"{source} changed while it was read")

@@ -2,28 +2,75 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
-from flows.granule import steps
-from flows.granule.fetch import Copy, download
-from flows.granule.pipeline import Job, job_for
-from flows.granule.provenance import Arrival, Provenance
-from flows.granule.runner import Runner
-from flows.layout import PROVENANCE, Place
-from flows.ledger import Ledger, verdict
-from flows.ledger.lines import releasable
-from flows.ledger.overview import Overview
-from flows.machine.deadline import within
-from flows.outcome import Outcome, Status
-from flows.settings import Settings, SettingsError
-from flows.storage import open_store
+
+from ..campaign.plan import Selection
+from ..layout import PROVENANCE, Place
+from ..ledger import Ledger, Line, verdict
+from ..ledger.lines import releasable
+from ..ledger.overview import Overview
+from ..machine.deadline import LONG_STEP, within
+from ..outcome import Outcome, Status
+from ..settings import Settings, SettingsError
+from ..storage import open_store
+from ..text import label_of
+from . import steps
+from .fetch import Copy, download
+from .pipeline import Job, job_for
+from .provenance import Arrival, Provenance
+from .runner import Runner
+
+ALL = "all"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Held granules, as an operator names them.
+
+    Attributes:
+        granule: A file name, the name that the UI shows, a part of either, or `ALL`.
+        start: The first slot, as typed.
+        matching: Words that the status or the reason must hold.
+    """
+
+    granule: str
+    start: str | None = None
+    end: str | None = None
+    matching: str | None = None
+
+    @property
+    def may_be_many(self) -> bool:
+        return self.granule.strip().lower() == ALL or bool(self.start or self.end or self.matching)
+
+
+def select_held(wanted: Wanted, out: str, settings: Settings, *, to_release: bool = False) -> list[Outcome]:
+    """Their outcomes, oldest slot first. Of many, those that cannot be released are left out `to_release`."""
+    if not wanted.may_be_many:
+        return [find_held(wanted.granule, out, settings, to_release=to_release)]
+    select = partial(_select_held, wanted, Ledger(open_store(out, settings), settings.collection), to_release)
+    return within(LONG_STEP * settings.retries.store_seconds, "the search for the granules", select)
+
+
+def _select_held(wanted: Wanted, ledger: Ledger, to_release: bool) -> list[Outcome]:
+    period = Selection.typed(wanted.start, wanted.end, (), ())
+    part = "" if wanted.granule.strip().lower() == ALL else wanted.granule
+    held = {GranuleName.parse(line.granule): line for line in reversed(Overview.of(ledger).held)}
+    names = [name for name in held if name and period.covers(name) and _is_called(str(name), part)]
+    lines: list[Line | None] = [held[name] for name in names]
+    if to_release:
+        history = ledger.history(names)
+        lines = [releasable(history[str(name)]) for name in names]
+    words = (wanted.matching or "").lower()
+    return [o for o in ledger.outcomes(list(filter(None, lines))) if words in f"{o.status} {o.reason}".lower()]
 
 
 def find_held(wanted: str, out: str, settings: Settings, *, to_release: bool = False) -> Outcome:
-    """The outcome of the one held granule whose name is, or contains, `wanted`.
+    """The outcome of the one held granule that is called `wanted`.
 
     That is its last delivery's. `to_release`, it is that of its last candidate, which a later failure does not hide.
     """
@@ -32,14 +79,13 @@ def find_held(wanted: str, out: str, settings: Settings, *, to_release: bool = F
 
 
 def _find_held(wanted: str, ledger: Ledger, to_release: bool) -> Outcome:
-    part = wanted.rpartition("/")[2]
-    if not (name := GranuleName.parse(part)):
-        held = [line for line in Overview.of(ledger).held if part.upper() in line.granule]
+    if not (name := GranuleName.parse(wanted.rpartition("/")[2])):
+        held = [line for line in Overview.of(ledger).held if _is_called(line.granule, wanted)]
         if len(held) > 1:
-            raise SettingsError(f"{len(held)} held granules match {wanted!r}; give more of the name")
+            raise SettingsError(f"{len(held)} held granules match {wanted!r}; give more of the name, or a period")
         name = GranuleName.parse(held[0].granule) if held else None
     history = ledger.history([name] if name else None)
-    found = [lines for granule, lines in history.items() if (str(name) if name else part.upper()) in granule]
+    found = [lines for granule, lines in history.items() if _is_called(granule, str(name or wanted))]
     if len(found) == 1 and (line := verdict(found[0])).status.is_held:
         if to_release:
             line = releasable(found[0]) or line
@@ -47,6 +93,14 @@ def _find_held(wanted: str, ledger: Ledger, to_release: bool) -> Outcome:
             return outcome
     state = f"it is {verdict(found[0]).status}" if len(found) == 1 else "`status` lists the held ones"
     raise SettingsError(f"no held granule in collection {ledger.collection} matches {wanted!r}; {state}")
+
+
+def _is_called(granule: str, text: str) -> bool:
+    file_name = text.rpartition("/")[2]
+    # The runs of a retry or a release have that word before the name, and an alert has a colon after it.
+    part = " ".join(str(GranuleName.parse(file_name) or file_name).upper().split())
+    part = part.removeprefix("RETRY ").removeprefix("RELEASE ").removesuffix(":")
+    return part in granule or part in label_of(granule).upper()
 
 
 def check_releasable(held: Outcome, reason: str) -> None:

@@ -3,37 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import structlog
 
 from destripe_core.agri.errors import BadGranule, NothingToDo
 from destripe_core.agri.header import Header
-from destripe_core.agri.instrument import Channel, guide_among
 from destripe_core.agri.names import GranuleName
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import BandOutcome, BandRecord
-from flows.granule import steps
-from flows.granule.arrival import Order, believable
-from flows.granule.fetch import Copy, fetch, is_current
-from flows.granule.provenance import Arrival, Origin
-from flows.granule.publication import Publisher, Standing
-from flows.granule.runner import Runner
-from flows.granule.sandbox import LANES, Crashed, Sandbox, borrowed_sandbox
-from flows.layout import PROVENANCE, QUICKLOOK, Place
-from flows.ledger import Ledger, delivery_of
-from flows.outcome import Outcome, Status
-from flows.scratch import scratch_folder
-from flows.settings import Settings
-from flows.storage import Entry, Store, open_store
-from flows.text import describe, label_of
 
-Value = TypeVar("Value")
-log = structlog.get_logger()
+from ..layout import PROVENANCE, QUICKLOOK, Place
+from ..ledger import Ledger, delivery_of
+from ..logs import log
+from ..outcome import Outcome, Status
+from ..scratch import scratch_folder
+from ..settings import Settings
+from ..storage import Entry, Store, open_store
+from ..text import describe, label_of
+from . import steps
+from .arrival import Order, believable
+from .bands import correct_all, reading, surveyed
+from .fetch import Copy, fetch, is_current
+from .provenance import Arrival, Origin
+from .publication import Publisher, Standing
+from .runner import Runner
+from .sandbox import Sandbox, borrowed_sandbox
 
 
 def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
@@ -47,21 +45,6 @@ def job_for(source: str, out: str, settings: Settings, runner: Runner | None) ->
     runner = runner or Runner(settings.retries)
     with borrowed_sandbox(settings.retries.step_timeout_seconds, background=bool(runner.campaign)) as sandbox:
         yield Job(source, open_store(out, settings), settings, runner, sandbox)
-
-
-def reading(call: Callable[[], Value]) -> Value:
-    """A crash in a step that does little but read the file is the file's doing, if a fresh process crashes too."""
-    with suppress(Crashed):
-        return call()
-    try:
-        return call()
-    except Crashed as error:
-        raise BadGranule(f"the file crashes the HDF5 library ({error})") from None
-
-
-def surveyed(sandbox: Sandbox, copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
-    reading(lambda: sandbox.call(steps.unpack, copy, channels))
-    return sandbox.call(steps.survey, copy, header, channels)
 
 
 class Job:
@@ -107,7 +90,7 @@ class Job:
         if standing:
             return self.note_standing(standing)
         geometry = run("survey", lambda: surveyed(self.sandbox, copy, header, channels))
-        self.note(bands=self._correct_all(copy, header, channels, geometry))
+        self.note(bands=correct_all(self.runner, self.sandbox, copy, header, geometry, self.settings, self._log_band))
         candidate = run("write", lambda: self._write(copy, header, geometry))
         file_name = header.name.spelt_like(copy.file_name)
         if not candidate.record.refused:
@@ -119,9 +102,14 @@ class Job:
         )
 
     def _look_up(self, name: GranuleName, copy: Copy, folder: Path) -> tuple[Publisher, Standing | None]:
-        arrival = Order(self.ledger, Place(self.settings.collection, name)).of_input(copy)
-        publisher = self.publisher(name, copy.source, arrival, folder, partial(is_current, copy, self.settings))
-        return publisher, publisher.existing()
+        order = Order(self.ledger, Place(self.settings.collection, name))
+        publisher = self.publisher(
+            name, copy.source, order.of_input(copy), folder, partial(is_current, copy, self.settings)
+        )
+        standing = publisher.existing()
+        if standing is None and order.was_pruned(copy):
+            raise NothingToDo("these bytes were published before, and their product has been pruned")
+        return publisher, standing
 
     def publisher(
         self, name: GranuleName, source: str, arrival: Arrival, folder: Path, is_current: Callable[[], bool]
@@ -163,42 +151,13 @@ class Job:
     def _beside(self, key: str) -> dict[str, str]:
         return {"provenance": self.store.location(key + PROVENANCE), "quicklook": self.store.location(key + QUICKLOOK)}
 
-    def _correct_all(
-        self, copy: Copy, header: Header, channels: tuple[Channel, ...], geometry: ScanGeometry
-    ) -> tuple[BandRecord, ...]:
-        """The guide band goes first, beside one that it cannot help: a solar band or one at 3.75 µm.
-
-        The longest wavelengths have the worst stripes and take longest, so they start first.
-        """
-
-        def correct(chosen: list[Channel], guide: Channel | None) -> dict[Channel, BandRecord]:
-            named = {
-                channel.name: partial(
-                    self._correct, copy, header, channel, geometry, guide if channel.thermal else None
-                )
-                for channel in chosen
-            }
-            return dict(zip(chosen, self.runner.run_together(named, LANES), strict=True))
-
-        ordered, lead = sorted(channels, key=lambda channel: -channel.number), guide_among(channels)
-        first = [lead, *(channel for channel in ordered if not channel.thermal)][:LANES] if lead else []
-        records = correct(first, None)
-        guide = lead if lead and records[lead].is_sound else None
-        records |= correct([channel for channel in ordered if channel not in first], guide)
-        return tuple(records[channel] for channel in channels)
-
-    def _correct(
-        self, copy: Copy, header: Header, channel: Channel, geometry: ScanGeometry, guide: Channel | None
-    ) -> BandRecord:
-        band = self.sandbox.call(steps.correct, copy, header.name.platform, channel, geometry, self.settings, guide)
+    def _log_band(self, band: BandRecord) -> None:
+        """A campaign has its progress and its report in place of these lines."""
         say = log.info if band.is_sound and not band.findings else log.warning
-        say(
-            f"band {band.outcome}",
-            band=band.band,
-            reason=band.reason,
-            **({"method": band.method} if band.method else {}),
+        method = {"method": band.method} if band.method else {}
+        (log.debug if self.runner.campaign else say)(
+            f"band {band.outcome}", band=band.band, reason=band.reason, **method
         )
-        return band
 
     def _write(self, copy: Copy, header: Header, geometry: ScanGeometry) -> steps.Candidate:
         try:

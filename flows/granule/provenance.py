@@ -12,8 +12,10 @@ from urllib.parse import quote
 import pystac
 
 from destripe_core.records import BandOutcome, ProductRecord
-from flows.granule.steps import Candidate
-from flows.layout import QUICKLOOK, NewerFormat
+
+from ..layout import QUICKLOOK, NewerFormat, collection_key, href
+from .footprint import footprint
+from .steps import Candidate
 
 FORMAT_VERSION = 2
 _EXTENSIONS = [
@@ -81,8 +83,9 @@ class Provenance:
         return quicklook is not None and hashlib.sha256(quicklook).hexdigest() == self.quicklook_sha256
 
 
-def stac_item(candidate: Candidate, file_name: str, origin: Origin, previous: Provenance | None = None) -> bytes:
-    """`previous` is the Item that this one replaces."""
+def stac_item(candidate: Candidate, key: str, origin: Origin, previous: Provenance | None = None) -> bytes:
+    """For the product at `key`. `previous` is the Item that this one replaces."""
+    file_name = key.rpartition("/")[2]
     header, record, now = candidate.header, candidate.record, datetime.now(UTC)
     revised = previous is not None and previous.record.input_sha256 != record.input_sha256
     corrected = [f"{band.band} by {band.method}" for band in record.bands if band.outcome is BandOutcome.CORRECTED]
@@ -112,7 +115,10 @@ def stac_item(candidate: Candidate, file_name: str, origin: Origin, previous: Pr
     picture = hashlib.sha256(candidate.quicklook).hexdigest(), len(candidate.quicklook)
     item.add_asset("data", _asset(file_name, pystac.MediaType.HDF5, "data", candidate.sha256, candidate.size))
     item.add_asset("quicklook", _asset(file_name + QUICKLOOK, pystac.MediaType.PNG, "overview", *picture))
-    return json.dumps(item.to_dict(include_self_link=False, transform_hrefs=False), indent=1).encode()
+    item.collection_id = origin.collection
+    item.add_link(pystac.Link("collection", href(collection_key(origin.collection), seen_from=key), "application/json"))
+    stored = item.to_dict(include_self_link=False, transform_hrefs=False)
+    return json.dumps(stored | footprint(header.projection, header.geometry, header.shape), indent=1).encode()
 
 
 def _asset(file_name: str, media_type: str, role: str, sha256: str, size: int) -> pystac.Asset:

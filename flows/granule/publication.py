@@ -1,8 +1,8 @@
 """Publishing a product so that a kill at any point, or a rival at any point, leaves the store right.
 
 The order is name, product, quicklook, provenance. Each write is conditional on what was read before it, and a
-conflict starts the round again. Writing the provenance is the commit: whoever does that has published. Nothing is
-ever deleted, and a product is replaced only by another revision or because it is damaged, after it has been archived.
+conflict starts the round again. Writing the provenance is the commit: whoever does that has published. It deletes
+nothing, and a product is replaced only by another revision or because it is damaged, after it has been archived.
 
 The bytes that arrived last stand, whatever the order of the runs. A run that finds its own bytes published notes their
 new arrival and looks again; a run that has published looks at those notes. So one of two rivals sees the other.
@@ -19,12 +19,13 @@ from pathlib import Path
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
 from destripe_core.records import ProductRecord
-from flows.granule.arrival import Order, Repeat
-from flows.granule.fetch import Copy, download
-from flows.granule.provenance import Arrival, Origin, Provenance, stac_item
-from flows.granule.steps import Candidate
-from flows.layout import PROVENANCE, QUICKLOOK, Place
-from flows.storage import ABSENT, Conflict, Store
+
+from ..layout import PROVENANCE, QUICKLOOK, Place
+from ..storage import ABSENT, Conflict, Store
+from .arrival import Order, Repeat
+from .fetch import Copy, download
+from .provenance import Arrival, Origin, Provenance, stac_item
+from .steps import Candidate
 
 # Every conflict means that a rival has made one of its three writes.
 _ROUNDS = 12
@@ -93,7 +94,7 @@ class Publisher:
         key = self.place.quarantined(file_name, self.input_sha256)
         self.store.write(key, candidate.path)
         self.store.write(key + QUICKLOOK, candidate.quicklook)
-        self.store.write(key + PROVENANCE, stac_item(candidate, file_name, self.origin))
+        self.store.write(key + PROVENANCE, stac_item(candidate, key, self.origin))
         return key
 
     def _claim(self, file_name: str) -> str:
@@ -186,7 +187,7 @@ class Publisher:
                 version = self.store.write(key, ours.path, held.entry.version)
         if picture != chosen.quicklook:
             self.store.write(key + QUICKLOOK, chosen.quicklook, picture_version)
-        self.store.write(key + PROVENANCE, stac_item(chosen, file_name, origin, item), item_version)
+        self.store.write(key + PROVENANCE, stac_item(chosen, key, origin, item), item_version)
         if (product := self.store.stat(key)) is None or product.version != version:
             raise Conflict(key)
         revised = item and item.record.input_sha256 != self.input_sha256

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-import structlog
-
 from destripe_core.agri.errors import BadGranule, NothingToDo
-from flows.granule.fetch import Archived
-from flows.machine.deadline import within
-from flows.settings.models import Retries
-from flows.text import describe
+
+from ..logs import log
+from ..machine.deadline import within
+from ..settings.models import Retries
+from ..text import describe
+from .fetch import Archived
 
 Value = TypeVar("Value")
 
@@ -47,7 +47,7 @@ class Runner:
             except FINAL:
                 raise
             except Exception as error:
-                structlog.get_logger().warning("will retry", step=name, in_seconds=delay, error=describe(error))
+                log.warning("will retry", step=name, in_seconds=delay, error=describe(error))
                 time.sleep(delay)
         return step()
 

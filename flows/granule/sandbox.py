@@ -106,8 +106,8 @@ class Sandbox:
         finally:
             child.lanes.put(connection)
         if error is not None:
-            # After one of these, a library may be left in any state.
-            self.uses += _MOST_USES * isinstance(error, MemoryError | OSError | RuntimeError)
+            if isinstance(error, MemoryError | OSError | RuntimeError):  # A library may be left in any state.
+                self.uses = _MOST_USES
             raise error
         return value  # type: ignore[return-value]
 
@@ -161,8 +161,8 @@ def serve(descriptors: list[int], background: bool) -> None:
             Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
     gc.disable()  # Imports make many objects and little garbage.
     # What reads a file comes first. The rest then loads while the first file is being decoded.
-    for module in ("flows.granule.steps", "destripe_core.agri.product"):
-        import_module(module)
+    for module in (".steps", "destripe_core.agri.product"):
+        import_module(module, __package__)
     deadlines: dict[int, float] = {}
     for descriptor in descriptors:
         threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()

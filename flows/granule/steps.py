@@ -8,23 +8,24 @@ from __future__ import annotations
 import hashlib
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 import destripe_core
-from destripe_core.agri.errors import NothingToDo
+from destripe_core.agri.errors import BadGranule, NothingToDo
 from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import Channel, channels_at
 from destripe_core.geometry import ScanGeometry
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord, ProductRecord
-from flows.granule.fetch import Copy
-from flows.granule.sandbox import LANES, reads_only
+
+from .fetch import Copy
+from .sandbox import LANES, reads_only
+from .workbench import Part, Workbench
 
 if TYPE_CHECKING:
     from destripe_core.agri.band import Band
@@ -68,8 +69,40 @@ def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
     with open_granule(copy.path, copy.file_name) as granule:
         granule.check_others(channels)
         for channel in channels:
-            np.save(_array(copy, channel, "counts"), granule.counts(channel))
-            np.save(_array(copy, channel, "table"), granule.table(channel))
+            Workbench(copy, channel).save(Part.COUNTS, granule.counts(channel))
+            Workbench(copy, channel).save(Part.TABLE, granule.table(channel))
+
+
+def unpack_product(copy: Copy) -> ProductRecord:
+    """Check a product, and keep its flags, and the original counts of any band that was refused."""
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.agri.product import check_product, read_change, read_flags
+
+    with open_granule(copy.path, copy.file_name) as product:
+        record = check_product(product)
+        benches = {channel.name: Workbench(copy, channel) for channel in product.header.channels}
+        for band in record.refused:
+            benches[band.band].save(Part.COUNTS, read_change(product, record, band.band).original)
+        for band in record.bands:
+            if band.flagged:
+                benches[band.band].save(Part.FLAGS, read_flags(product, record, band.band))
+    return record
+
+
+def unpack_the_rest(copy: Copy) -> list[Channel]:
+    """Keep whatever counts and tables are not kept yet, and return the bands that have a table."""
+    from destripe_core.agri.granule import open_granule
+
+    kept = []
+    with open_granule(copy.path, copy.file_name) as granule:
+        for channel in granule.header.channels:
+            bench = Workbench(copy, channel)
+            if not bench.has(Part.COUNTS):
+                bench.save(Part.COUNTS, granule.counts(channel))
+            with suppress(BadGranule):
+                bench.save(Part.TABLE, granule.table(channel))
+                kept.append(channel)
+    return kept
 
 
 def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
@@ -80,11 +113,11 @@ def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeo
     from destripe_core.kernels import parallel_map
 
     def measured(channel: Channel) -> Ripple:
-        band = Band(channel, _load(copy, channel, "counts"), _load(copy, channel, "table"))
+        band = Band(channel, Workbench(copy, channel).load(Part.COUNTS), Workbench(copy, channel).load(Part.TABLE))
         ripple = measure_ripple(band.field())
         if band.flags is None:
-            np.save(_array(copy, channel, "histogram"), band.histogram)
-        np.save(_array(copy, channel, "ripple"), [ripple.mean, ripple.weight, ripple.level, ripple.quietness])
+            Workbench(copy, channel).save(Part.HISTOGRAM, band.histogram)
+        Workbench(copy, channel).save(Part.RIPPLE, [ripple.mean, ripple.weight, ripple.level, ripple.quietness])
         return ripple
 
     return fit_geometry(parallel_map(measured, channels, most=LANES), header.shape, header.geometry)
@@ -105,11 +138,13 @@ def correct(
     from destripe_core.correction import correct_band
 
     band, lead = kept_band(copy, channel), guide_field(copy, guide) if guide else None
-    found = diagnosis.diagnose(band, geometry, recipe.detection, lead, Ripple(*_load(copy, channel, "ripple")))
+    found = diagnosis.diagnose(
+        band, geometry, recipe.detection, lead, Ripple(*Workbench(copy, channel).load(Part.RIPPLE))
+    )
     record, counts = correct_band(band, found, recipe.trials(platform, channel), recipe.gate_for(platform, channel))
-    for part, values in (("corrected", counts), ("flags", found.flags)):
+    for part, values in ((Part.CORRECTED, counts), (Part.FLAGS, found.flags)):
         if values is not None:
-            np.save(_array(copy, channel, part), values)
+            Workbench(copy, channel).save(part, values)
     return record
 
 
@@ -138,7 +173,7 @@ def write(
         nsmc_quality=quality,
     )
     changes = (
-        Change(channel, _load(copy, channel, "counts"), _load(copy, channel, "corrected"))
+        Change(channel, Workbench(copy, channel).load(Part.COUNTS), Workbench(copy, channel).load(Part.CORRECTED))
         for channel, band in zip(channels, bands, strict=True)
         if band.original_sha256
     )
@@ -148,7 +183,7 @@ def write(
         raise OSError(f"no space left in {copy.path.parents[2]}: {free} bytes are free and {needed} needed")
     target = copy.path.with_name("product")
     by_name = {channel.name: channel for channel in channels}
-    write_product(copy.path, target, changes, lambda band: _load(copy, by_name[band], "flags"), record)
+    write_product(copy.path, target, changes, lambda band: Workbench(copy, by_name[band]).load(Part.FLAGS), record)
     return examine(target, record.granule)
 
 
@@ -193,21 +228,13 @@ def restore(copy: Copy) -> Path:
 
 @lru_cache(maxsize=1)
 def guide_field(copy: Copy, guide: Channel) -> Field:
-    return kept_band(copy, guide, "corrected" if _array(copy, guide, "corrected").exists() else "counts").field()
+    return kept_band(copy, guide, Part.CORRECTED if Workbench(copy, guide).has(Part.CORRECTED) else Part.COUNTS).field()
 
 
-def kept_band(copy: Copy, channel: Channel, part: str = "counts") -> Band:
+def kept_band(copy: Copy, channel: Channel, part: Part = Part.COUNTS) -> Band:
     """A band as `unpack` left it."""
     from destripe_core.agri.band import Band
 
-    is_sound = part == "counts" and _array(copy, channel, "histogram").exists()
-    histogram = _load(copy, channel, "histogram") if is_sound else None
-    return Band(channel, _load(copy, channel, part), _load(copy, channel, "table"), histogram)
-
-
-def _array(copy: Copy, channel: Channel, part: str) -> Path:
-    return copy.path.with_name(f"{channel.name}-{part}.npy")
-
-
-def _load(copy: Copy, channel: Channel, part: str) -> np.ndarray:
-    return np.asarray(np.load(_array(copy, channel, part), mmap_mode="c"))
+    is_sound = part == Part.COUNTS and Workbench(copy, channel).has(Part.HISTOGRAM)
+    histogram = Workbench(copy, channel).load(Part.HISTOGRAM) if is_sound else None
+    return Band(channel, Workbench(copy, channel).load(part), Workbench(copy, channel).load(Part.TABLE), histogram)

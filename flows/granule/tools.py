@@ -9,16 +9,17 @@ from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.header import Header
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import BandRecord
-from flows.granule import steps
-from flows.granule.fetch import Copy, fetch
-from flows.granule.pipeline import reading, surveyed
-from flows.granule.provenance import Provenance
-from flows.granule.sandbox import Sandbox, borrowed_sandbox
-from flows.layout import PROVENANCE, QUICKLOOK
-from flows.machine.deadline import within
-from flows.scratch import scratch_folder
-from flows.settings import Settings, SettingsError
-from flows.storage import ABSENT, Conflict, open_file, open_store
+
+from ..layout import PROVENANCE, QUICKLOOK
+from ..machine.deadline import within
+from ..scratch import scratch_folder
+from ..settings import Settings, SettingsError
+from ..storage import ABSENT, Conflict, open_file, open_store
+from . import steps
+from .bands import reading, surveyed
+from .fetch import Copy, fetch
+from .provenance import Provenance
+from .sandbox import Sandbox, borrowed_sandbox
 
 
 @contextmanager
@@ -27,6 +28,11 @@ def fetched(source: str, settings: Settings) -> Iterator[tuple[Copy, Sandbox]]:
         sandbox.start()
         limit = settings.retries.store_seconds
         yield within(limit, f"fetching {source}", lambda: fetch(source, folder, settings)), sandbox
+
+
+def header_of(source: str, settings: Settings) -> Header:
+    with fetched(source, settings) as (copy, sandbox):
+        return reading(lambda: sandbox.call(steps.identify, copy))
 
 
 def inspect_granule(source: str, settings: Settings) -> tuple[Header, ScanGeometry, list[BandRecord]]:

@@ -13,15 +13,15 @@ from datetime import UTC, datetime, timedelta
 from enum import Enum, auto
 from threading import Lock
 
-import structlog
-
 from destripe_core.agri.names import GranuleName
-from flows.ingest.dates import Since
-from flows.ingest.inbox import Delivery, Inbox
-from flows.ledger import Ledger, Line
-from flows.outcome import Status
-from flows.settings.models import Watch
-from flows.storage import Entry
+
+from ..ledger import Ledger, Line
+from ..logs import log
+from ..outcome import Status
+from ..settings.models import Watch
+from ..storage import Entry
+from .dates import Since
+from .inbox import Delivery, Inbox
 
 _LONGEST_WAIT_SECONDS = 3600
 
@@ -38,6 +38,7 @@ class _Waiting:
     due: float  # On the monotonic clock: a file server's times are never compared with ours.
     runs: int = 0
     put_off: bool = False
+    succeeded: bool = False
 
 
 def _signature(entry: Entry) -> int:
@@ -82,6 +83,11 @@ class Backlog:
             )
         self._consider(entries, began)
 
+    def count(self, busy: Collection[GranuleName] = ()) -> int:
+        """How many deliveries still wait for a run."""
+        with self._lock:
+            return sum(not w.succeeded and w.delivery.name not in busy for w in self._waiting.values())
+
     def seconds_until_due(self, busy: Collection[GranuleName] = (), *, put_off: bool = True) -> float:
         """`put_off` says whether to count the files that a download tool has not finished."""
         with self._lock:
@@ -103,7 +109,7 @@ class Backlog:
                 self._consider(filter(None, [current]), began)
             elif control_file := self._inbox.store.unfinished(entry.key):
                 if not chosen.put_off:
-                    structlog.get_logger().info("waiting for a download to finish", control_file=control_file)
+                    log.info("waiting for a download to finish", control_file=control_file)
                 chosen.due, chosen.put_off = began + max(self._settle, 1), True
             elif (need := self._need(delivery, self._lines([delivery])[0])) is _Need.RUN:
                 return delivery
@@ -113,12 +119,12 @@ class Backlog:
                 self._drop(chosen, done=True)
         return None
 
-    def finish(self, delivery: Delivery, *, again: bool) -> None:
+    def finish(self, delivery: Delivery, *, again: bool, succeeded: bool = False) -> None:
         """After a run. With `again`, the ledger is asked after a wait, and a failed or unrecorded run is repeated."""
         with self._lock:
             waiting = self._waiting.get(delivery.entry.key)
             if waiting and waiting.delivery is delivery:
-                waiting.runs += 1
+                waiting.runs, waiting.succeeded = waiting.runs + 1, succeeded
                 waiting.due = time.monotonic() + self._wait_after(waiting.runs) if again else math.inf
 
     def _next(self, busy: Collection[GranuleName]) -> _Waiting | None:

@@ -13,15 +13,16 @@ from pathlib import Path
 from threading import Event, Thread
 from urllib.parse import unquote_plus
 
-import structlog
 import watchfiles
 
 from destripe_core.agri.names import GranuleName
-from flows.ingest.scanner import EVERYTHING
-from flows.settings.models import Bucket, Watch
-from flows.storage import Store
-from flows.storage.local import LocalStore
-from flows.text import describe
+
+from ..logs import log
+from ..settings.models import Bucket, Watch
+from ..storage import Store
+from ..storage.local import LocalStore
+from ..text import describe
+from .scanner import EVERYTHING
 
 _RESTART_SECONDS = 60
 _POLL_SECONDS = 20
@@ -51,7 +52,7 @@ def _listen(source: Callable[[], Iterator[str]], hint: Callable[[str], None], st
                     hint(key)
             except Exception as error:
                 if not stop.is_set():
-                    structlog.get_logger().warning("events are failing; scans go on", error=describe(error))
+                    log.warning("events are failing; scans go on", error=describe(error))
                 stop.wait(_RESTART_SECONDS)
 
     (thread := Thread(target=listen, daemon=True)).start()
@@ -73,8 +74,8 @@ def _file_events(root: Path, stop: Event) -> Iterator[str]:
 
 
 def _notifications(queue_url: str, inbox: Store, stop: Event) -> Iterator[str]:
-    from flows.storage.s3 import S3Store
-    from flows.storage.s3_client import client
+    from ..storage.s3 import S3Store
+    from ..storage.s3_client import client
 
     own = (inbox.settings if isinstance(inbox, S3Store) else None) or Bucket(url="s3://any")
     region = re.match(r"https://sqs\.([a-z0-9-]+)\.amazonaws\.com", queue_url)

@@ -10,14 +10,15 @@ from functools import cache
 
 from destripe_core.agri.instrument import PLATFORMS, channels_at
 from destripe_core.agri.names import GranuleName
-from flows.layout import OUTPUT_FOLDERS
-from flows.ledger import History, Ledger, Line, delivery_of, ids
-from flows.ledger.lines import states
-from flows.outcome import Status
-from flows.settings import Settings
-from flows.storage import Entry, Store
-from flows.storage.base import Skip
-from flows.storage.local import TOGETHER_SECONDS
+
+from ..layout import OUTPUT_FOLDERS
+from ..ledger import History, Ledger, Line, delivery_of, ids
+from ..ledger.lines import states
+from ..outcome import Status
+from ..settings import Settings
+from ..storage import Entry, Store
+from ..storage.base import Skip
+from ..storage.local import TOGETHER_SECONDS
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,13 +11,13 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from queue import Empty, SimpleQueue
 
-import structlog
-
-from flows.ingest.backlog import Backlog
-from flows.machine.deadline import LONG_STEP, in_background, within
-from flows.settings import Settings
-from flows.storage.notes import Note
-from flows.text import describe
+from ..logs import log
+from ..machine.deadline import LONG_STEP, in_background, within
+from ..settings import Settings
+from ..storage.notes import Note
+from ..text import describe
+from .backlog import Backlog
+from .vitals import Vitals
 
 # The hint that asks for a scan of what is recent.
 EVERYTHING = "/"
@@ -39,8 +39,10 @@ class Bookmark(Note):
 class Scanner:
     """Its methods return at once. `wake` is called from another thread whenever a look has ended."""
 
-    def __init__(self, backlog: Backlog, settings: Settings, hints: SimpleQueue[str], wake: Callable[[], None]) -> None:
-        self._backlog, self._hints, self._wake = backlog, hints, wake
+    def __init__(
+        self, backlog: Backlog, settings: Settings, hints: SimpleQueue[str], wake: Callable[[], None], vitals: Vitals
+    ) -> None:
+        self._backlog, self._hints, self._wake, self._vitals = backlog, hints, wake, vitals
         self._settings, self._limit = settings.watch, settings.retries.store_seconds
         self._looks: dict[str, Future[None]] = {}
         self._scanned, self._pause = -math.inf, 0.0
@@ -93,6 +95,7 @@ class Scanner:
 
     def _scan_recent(self) -> None:
         self._is_large = not self._backlog.scan_recent()
+        self._vitals.scanned()
 
     def _scan_all(self) -> None:
         began, now = time.monotonic(), datetime.now(UTC)
@@ -107,7 +110,9 @@ class Scanner:
             try:
                 within(limit, "the scan", look)
             except Exception as error:
-                structlog.get_logger().warning("the scan failed and will be repeated", error=describe(error))
+                if name == "recent":
+                    self._vitals.scan_failed(describe(error))
+                log.warning("the scan failed and will be repeated", error=describe(error))
 
         self._looks[name] = in_background(logged)
         self._looks[name].add_done_callback(lambda _: self._wake())

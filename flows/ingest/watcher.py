@@ -12,22 +12,21 @@ from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 
-import structlog
-
 from destripe_core.agri.names import GranuleName
-from flows.ingest.backlog import Backlog
-from flows.ingest.inbox import Delivery, Inbox
-from flows.ingest.scanner import Bookmark, Scanner
-from flows.layout import STATE
-from flows.ledger import Ledger
-from flows.machine.deadline import LONG_STEP, within
-from flows.outcome import Outcome
-from flows.settings import Settings
-from flows.storage import open_existing, open_store
-from flows.storage.notes import read_note, write_note
-from flows.text import describe
 
-log = structlog.get_logger()
+from ..layout import STATE
+from ..ledger import Ledger
+from ..logs import log
+from ..machine.deadline import LONG_STEP, within
+from ..outcome import Outcome, Status
+from ..settings import Settings
+from ..storage import open_existing, open_store
+from ..storage.notes import read_note, write_note
+from ..text import describe
+from .backlog import Backlog
+from .inbox import Delivery, Inbox
+from .scanner import Bookmark, Scanner
+from .vitals import LONGEST_REST_SECONDS, Vitals
 
 _PAUSE_AFTER_A_FAULT_SECONDS = 2.0
 # A single pass waits this many settling times for a file that keeps growing. The next pass will find it.
@@ -46,6 +45,17 @@ class Watcher:
         self._wakes: SimpleQueue[None] = SimpleQueue()
         self._running: dict[Future[Outcome], Delivery] = {}
         self._stopping = False
+        self._backlog: Backlog | None = None
+        self.vitals = Vitals(settings)
+
+    @property
+    def running(self) -> int:
+        return len(self._running)
+
+    @property
+    def waiting(self) -> int:
+        """How many deliveries wait for a run."""
+        return self._backlog.count(self._busy) if self._backlog else 0
 
     def hint(self, key: str) -> None:
         """Say that a key, a folder with a slash at its end, or `EVERYTHING`, may have changed. Safe from any thread."""
@@ -58,15 +68,18 @@ class Watcher:
         self._wake()
 
     def once(self, *, back_off: bool = False) -> Iterator[Outcome]:
-        """Run all that is there now, each at most once. With `back_off`, earlier failures keep their waits."""
-        backlog = Backlog(self.inbox, self.ledger, self._settings, back_off=back_off)
-        within(LONG_STEP * self._limit, "the scan", backlog.scan)
-        yield from self._until_idle(backlog, None)
+        """Scan now, and give the outcomes of all that is there, each run at most once, as they are asked for.
+
+        With `back_off`, earlier failures keep their waits.
+        """
+        self._backlog = Backlog(self.inbox, self.ledger, self._settings, back_off=back_off)
+        within(LONG_STEP * self._limit, "the scan", self._backlog.scan)
+        return self._until_idle(self._backlog, None)
 
     def scheduled(self) -> Iterator[Outcome]:
         """One of many passes. It makes a full scan only when one is due, and new arrivals overtake its backlog."""
         backlog = Backlog(self.inbox, self.ledger, self._settings)
-        scanner, store = Scanner(backlog, self._all_settings, self._hints, self._wake), self.ledger.store
+        scanner, store = self._scanner(backlog), self.ledger.store
         inbox = hashlib.sha256(os.fsencode(self.inbox.store.location())).hexdigest()[:12]
         key = f"{STATE}/{self.ledger.collection}/scan-{inbox}.json"
         before = within(self._limit, "the scan", partial(read_note, store, key, Bookmark))[0]
@@ -77,10 +90,11 @@ class Watcher:
 
     def forever(self) -> Iterator[Outcome]:
         """Run until `stop`. A store that fails is logged and tried again."""
-        backlog = Backlog(self.inbox, self.ledger, self._settings)
-        scanner = Scanner(backlog, self._all_settings, self._hints, self._wake)
+        self._backlog = backlog = Backlog(self.inbox, self.ledger, self._settings)
+        scanner = self._scanner(backlog)
         with ThreadPoolExecutor(self._settings.concurrency) as pool:
             while self._running or not self._stopping:
+                self.vitals.turned()
                 seconds = scanner.start_due()
                 try:
                     self._start_due(backlog, pool)
@@ -110,6 +124,9 @@ class Watcher:
     def _has_room(self) -> bool:
         return not self._stopping and len(self._running) < self._settings.concurrency
 
+    def _scanner(self, backlog: Backlog) -> Scanner:
+        return Scanner(backlog, self._all_settings, self._hints, self._wake, self.vitals)
+
     def _wake(self) -> None:
         self._wakes.put(None)
 
@@ -125,18 +142,19 @@ class Watcher:
 
     @property
     def _busy(self) -> set[GranuleName]:
-        return {delivery.name for delivery in self._running.values()}
+        return {delivery.name for delivery in self._running.copy().values()}
 
     def _wait(self, backlog: Backlog, most: float) -> None:
         """Until there is a hint, a look or a run ends, or a delivery falls due."""
         if self._has_room:
             most = min(most, backlog.seconds_until_due(self._busy))
         with suppress(Empty):
-            self._wakes.get(timeout=min(max(most, 0), 3600))
+            self._wakes.get(timeout=min(max(most, 0), LONGEST_REST_SECONDS))
             while True:
                 self._wakes.get_nowait()
 
     def _collect(self, backlog: Backlog, *, again: bool) -> Iterator[Outcome]:
         for future in [future for future in self._running if future.done()]:
-            backlog.finish(self._running.pop(future), again=again)
+            backlog.finish(self._running[future], again=again, succeeded=future.result().status is not Status.FAILED)
+            del self._running[future]
             yield future.result()

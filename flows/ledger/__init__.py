@@ -4,8 +4,8 @@ A line is one small file, written once. Its name says which delivery it is about
 so a listing answers "what is left to do?" without reading anything. Its content is the outcome.
 """
 
-from flows.ledger.book import Ledger, lines_in
-from flows.ledger.ids import delivery_of
-from flows.ledger.lines import History, Line, by_granule, verdict
+from .book import Ledger, lines_in
+from .ids import delivery_of
+from .lines import History, Line, by_granule, verdict
 
 __all__ = ["History", "Ledger", "Line", "by_granule", "delivery_of", "lines_in", "verdict"]

@@ -8,14 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-import structlog
-
 from destripe_core.agri.names import GranuleName
-from flows.layout import CHANGES, LEDGER, NewerFormat, Place
-from flows.ledger import ids
-from flows.ledger.lines import History, Line, by_delivery, by_granule, line_name
-from flows.outcome import LEDGER_VERSION, Outcome, Status
-from flows.storage import Store
+
+from ..layout import CHANGES, LEDGER, NewerFormat, Place
+from ..logs import log
+from ..outcome import LEDGER_VERSION, Outcome, Status
+from ..storage import Store
+from . import ids
+from .lines import History, Line, by_delivery, by_granule, line_name
 
 # Beyond this many days, one listing of the whole collection takes fewer requests than one for each.
 MOST_DAYS_LISTED = 30
@@ -86,7 +86,7 @@ class Ledger:
                 raise NewerFormat(self.store.location(line.key), stored["format_version"])
             return Outcome.model_validate(stored)
         except (ValueError, KeyError, TypeError):
-            structlog.get_logger().warning("a ledger line is damaged", line=self.store.location(line.key))
+            log.warning("a ledger line is damaged", line=self.store.location(line.key))
             return None
 
 

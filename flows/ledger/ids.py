@@ -13,7 +13,7 @@ from __future__ import annotations
 import hashlib
 import os
 
-from flows.storage import Entry
+from ..storage import Entry
 
 _FIRST, _IN_A_FOLDER, _IN_A_BUCKET = 16, 28, 32
 

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
-from flows.layout import LEDGER
-from flows.ledger import ids
-from flows.outcome import Outcome, Status
+from ..layout import LEDGER
+from ..outcome import Outcome, Status
+from . import ids
 
 _LINE = re.compile(
     rf"{LEDGER}/(?P<collection>[^/]+)/.*/(?P<granule>[^/]+\.HDF)\.(?P<number>\d+)\.(?P<time>\d+)"

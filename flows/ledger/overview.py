@@ -15,11 +15,12 @@ from datetime import UTC, datetime, timedelta
 
 from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
-from flows.layout import CHANGES, STATE
-from flows.ledger.book import MOST_DAYS_LISTED, Ledger, lines_in
-from flows.ledger.lines import History, Line, by_granule, verdict
-from flows.outcome import Status
-from flows.storage.notes import Note, read_note, write_note
+
+from ..layout import CHANGES, STATE
+from ..outcome import Status
+from ..storage.notes import Note, read_note, write_note
+from .book import MOST_DAYS_LISTED, Ledger, lines_in
+from .lines import History, Line, by_granule, verdict
 
 _DAY = timedelta(days=1)
 _FEW_LINES, _REBUILT_AFTER = 1000, 7 * _DAY

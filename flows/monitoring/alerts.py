@@ -13,16 +13,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from flows.layout import STATE
-from flows.ledger import Ledger, Line, ids
-from flows.ledger.overview import Overview
-from flows.monitoring.series import series_in, silences_in
-from flows.outcome import Outcome
-from flows.prefect_environment import run_address
-from flows.settings.models import Monitoring
-from flows.storage import Conflict
-from flows.storage.notes import Note, read_note, write_note
-from flows.text import label_of, printable
+from ..layout import STATE
+from ..ledger import Ledger, Line, ids
+from ..ledger.overview import Overview
+from ..outcome import Outcome
+from ..prefect_environment import run_address
+from ..settings.models import Monitoring
+from ..storage import Conflict
+from ..storage.notes import Note, read_note, write_note
+from ..text import label_of, printable
+from .series import series_in, silences_in
 
 # Takes a subject and a body, and raises if they were not accepted.
 Send = Callable[[str, str], None]
@@ -134,7 +134,7 @@ class Alerts:
             counts = Counter(line.status for line in lines)
             subject = f"{len(lines)} granules held ({', '.join(f'{n} {status}' for status, n in counts.items())})"
             body += f"; `agri-destripe status --out {self.ledger.store.location()}` lists all"
-        link = _link(named[0]) if named else None
+        link = _link(named[0], self.ledger.store.location()) if named else None
         return _Alert(
             frozenset(map(_held_key, lines)), subject, f"{body}. See {link or self.ledger.store.location(lines[0].key)}"
         )
@@ -148,8 +148,8 @@ def _held_key(line: Line) -> str:
     )
 
 
-def _link(outcome: Outcome) -> str | None:
-    return (run_address(outcome.flow_run) if outcome.flow_run else None) or outcome.quicklook
+def _link(outcome: Outcome, out: str) -> str | None:
+    return (run_address(outcome.flow_run, out) if outcome.flow_run else None) or outcome.quicklook
 
 
 def _joined(alerts: Sequence[_Alert]) -> list[_Alert]:

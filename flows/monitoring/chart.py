@@ -9,7 +9,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from destripe_core.figures.drawing import as_png
-from flows.monitoring.health import Trend
+
+from .health import Trend
 
 
 def draw_trends(trends: Sequence[Trend]) -> bytes:

@@ -9,19 +9,23 @@ from statistics import median
 
 from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
-from flows.ledger import History, Ledger, Line, verdict
-from flows.ledger.overview import Overview
-from flows.monitoring.series import Gap, gaps_in, series_in, silences_in
-from flows.monitoring.summaries import MOST_ROWS, Held, Spread, held_table
-from flows.outcome import Outcome, Status
-from flows.settings.models import Monitoring
-from flows.tables import Table
+
+from ..ledger import History, Ledger, Line, verdict
+from ..ledger.overview import Overview
+from ..outcome import Outcome, Status
+from ..prefect_environment import run_address
+from ..settings.models import Monitoring
+from ..tables import Table, figure
+from .series import Gap, gaps_in, series_in, silences_in
+from .summaries import Held, Spread, held_table
 
 _DAY = timedelta(days=1)
 # Each outcome is one read, so a series is sampled: so many in its last day, and in each day before.
 _READ_OF_THE_LAST_DAY, _READ_A_DAY, _MOST_HELD = 48, 4, 600
 # Below this, a rise is within the scatter of the estimate.
 _LEAST_RISE_KELVIN = 0.02
+# The tables should fit a screen or two. The JSON has all.
+_MOST_ALERTS, _MOST_GAPS = 8, 5
 
 
 class Trend(Model):
@@ -41,7 +45,10 @@ class Trend(Model):
 
 
 class Health(Model):
-    """`counts` cover the whole collection. The rest covers the window that ends at its newest granule."""
+    """`counts` cover the whole collection. The rest covers the window that ends at its newest granule.
+
+    `runs` has the address of each held granule's run in the Prefect UI, where that is known.
+    """
 
     collection: str
     counts: dict[Status, int]
@@ -52,6 +59,7 @@ class Health(Model):
     gaps: tuple[Gap, ...]
     held: tuple[Held, ...]
     trends: tuple[Trend, ...]
+    runs: dict[str, str]
 
     @property
     def headline(self) -> str:
@@ -60,26 +68,48 @@ class Health(Model):
             f"; newest {self.newest:%Y-%m-%d %H:%M}" if self.newest else ""
         )
 
-    def tables(self) -> list[Table]:
+    @property
+    def verdict(self) -> str:
+        return "Needs attention" if self.alerts else "Healthy"
+
+    def first_tables(self) -> list[Table]:
+        """What is wrong, and how the stripes are changing."""
+        trends = [
+            (trend.band, figure(trend.recent_kelvin, ".3f"), figure(trend.earlier_kelvin, ".3f"))
+            for trend in self.trends
+        ]
+        # Side by side in three columns, since two satellites have some twenty bands.
+        height = max(-(-len(trends) // 3), 1)
+        width = -(-len(trends) // height)
+        trends += [("", "", "")] * (height * width - len(trends))
+        rows = [[cell for entry in trends[first::height] for cell in entry] for first in range(height) if trends]
+        alerts = [(alert,) for alert in self.alerts[:_MOST_ALERTS]]
+        if len(self.alerts) > _MOST_ALERTS:
+            alerts.append((f"and {len(self.alerts) - _MOST_ALERTS} more",))
+        return [
+            Table("", ("To look at",), alerts),
+            Table("Stripes, rms in K", ("Band", "Last day", "Before") * width, rows),
+        ]
+
+    def further_tables(self) -> list[Table]:
         latency = [
             (name, str(s.count), f"{s.median:.1f}", f"{s.p95:.1f}", f"{s.most:.1f}")
             for name, s in self.latency_seconds.items()
         ]
-        gaps = [(gap.series, f"{gap.first:%Y-%m-%d %H:%M}", str(gap.slots)) for gap in self.gaps[:MOST_ROWS]]
-        trends = [
-            (t.band, f"{t.recent_kelvin:.3f}", "-" if t.earlier_kelvin is None else f"{t.earlier_kelvin:.3f}")
-            for t in self.trends
-        ]
+        gaps = [(gap.series, f"{gap.first:%Y-%m-%d %H:%M}", str(gap.slots)) for gap in self.gaps[:_MOST_GAPS]]
+        missing = sum(gap.slots for gap in self.gaps)
         return [
-            Table("Needs attention", ("Alert",), [(alert,) for alert in self.alerts]),
-            held_table(self.held),
-            Table("Gaps, newest first", ("Series", "From", "Granules"), gaps),
+            held_table(self.held, self.runs),
+            Table(
+                f"The latest of {len(self.gaps)} gaps, which lack {missing} granules",
+                ("Series", "From", "Granules"),
+                gaps,
+            ),
             Table(
                 "Seconds to publication, in the last day of live ingest",
                 ("From", "Granules", "Median", "95%", "Most"),
                 latency,
             ),
-            Table("Stripe amplitude, K", ("Band", "Last day", "Before"), trends),
         ]
 
 
@@ -93,6 +123,8 @@ def assess(ledger: Ledger, settings: Monitoring, now: datetime | None = None) ->
         alerts.append(f"granules held in the last day: {fresh}")
     alerts += [silence.text for silence in silences_in(series, settings) if silence.deadline < now]
     starts = (name.start for granule in history if (name := GranuleName.parse(granule)))
+    reasons = list(ledger.outcomes(held[:_MOST_HELD]))
+    any_run = run_address("", ledger.store.location())
     return Health(
         collection=ledger.collection,
         counts=overview.counts,
@@ -101,7 +133,8 @@ def assess(ledger: Ledger, settings: Monitoring, now: datetime | None = None) ->
         alerts=tuple(alerts),
         latency_seconds=_latency(outcomes),
         gaps=tuple(gaps_in(series, settings)),
-        held=tuple(map(Held.of, ledger.outcomes(held[:_MOST_HELD]))),
+        held=tuple(map(Held.of, reasons)),
+        runs={o.granule: any_run + o.flow_run for o in reasons if any_run and o.granule and o.flow_run},
         trends=trends,
     )
 
@@ -123,17 +156,12 @@ def _sample(history: History) -> list[Line]:
 
 
 def _latency(outcomes: list[Outcome]) -> dict[str, Spread]:
-    live = [o for o in outcomes if o.status is Status.PUBLISHED and o.campaign is None]
-    latest = max((outcome.finished for outcome in live), default=None)
+    live = [(outcome, wait) for outcome in outcomes if (wait := outcome.latency_seconds) is not None]
+    latest = max((outcome.finished for outcome, _ in live), default=None)
     seconds: dict[str, list[float]] = defaultdict(list)
-    for outcome in live:
-        if (
-            latest
-            and latest - outcome.finished < _DAY
-            and outcome.arrived
-            and (name := GranuleName.parse(outcome.granule or ""))
-        ):
-            seconds["arrival"].append((outcome.finished - outcome.arrived).total_seconds())
+    for outcome, wait in live:
+        if latest and latest - outcome.finished < _DAY and (name := GranuleName.parse(outcome.granule or "")):
+            seconds["arrival"].append(wait)
             seconds["end of the slot"].append((outcome.finished - name.end).total_seconds())
     return {name: Spread.of(values) for name, values in seconds.items()}
 

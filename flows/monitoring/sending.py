@@ -9,15 +9,14 @@ from functools import partial
 from http.client import HTTPException
 from urllib.request import Request, build_opener
 
-import structlog
-
-from flows.ledger import Ledger
-from flows.machine.deadline import within
-from flows.monitoring.alerts import Alerts, Send
-from flows.prefect_environment import bypass_proxy, configured_api
-from flows.settings import Settings
-from flows.storage import open_store
-from flows.text import describe
+from ..ledger import Ledger
+from ..logs import log
+from ..machine.deadline import within
+from ..prefect_environment import bypass_proxy, configured_api
+from ..settings import Settings
+from ..storage import open_store
+from ..text import describe
+from .alerts import Alerts, Send
 
 PREFIX = "agri-destripe: "
 _POST_SECONDS = 20
@@ -48,7 +47,7 @@ def tell(
     try:
         return within(settings.retries.store_seconds, "sending the alerts", review)
     except Exception as error:
-        structlog.get_logger().warning("alerts could not be sent, and will be later", error=describe(error))
+        log.warning("alerts could not be sent, and will be later", error=describe(error))
         return None
 
 
@@ -66,6 +65,6 @@ def _post(url: str, subject: str, body: str) -> None:
 
 
 def _as_event(seconds: float, subject: str, body: str) -> None:
-    from flows.orchestration.reporting import send_alert
+    from ..orchestration.reporting import send_alert
 
     within(seconds, "the alert's event", partial(send_alert, subject, body))

@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from threading import Event
 
-from flows.machine.deadline import in_background
-from flows.monitoring.sending import tell
-from flows.outcome import Outcome
-from flows.prefect_environment import HEARTBEAT_SECONDS
-from flows.settings import Settings
+from ..machine.deadline import in_background
+from ..outcome import Outcome
+from ..prefect_environment import HEARTBEAT_SECONDS
+from ..settings import Settings
+from .sending import tell
 
 # However long held granules keep coming, they are told after this many times `gather_seconds`.
 _MOST_GATHERED = 6

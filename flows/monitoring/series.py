@@ -16,14 +16,17 @@ from itertools import groupby, pairwise
 
 from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
-from flows.ledger import History
-from flows.settings.models import Monitoring
+
+from ..ledger import History
+from ..settings.models import Monitoring
 
 # Times are whole minutes since 1970.
 _DAY, _SLOT, _SHORT_SLOT = 1440, 15, 10
 _NEAREST_DAYS = 7
 # A series' last granules may still be on their way while another's later ones have arrived.
 _GRACE = 60
+# A slot that is this far ahead belongs to a misnamed file.
+IN_THE_FUTURE = timedelta(days=1)
 
 
 class Gap(Model):
@@ -57,8 +60,9 @@ class Series:
     others: frozenset[int]
     last_activity: datetime
 
-    def is_retired(self, settings: Monitoring) -> bool:
-        return any(set(words.split()) <= set(self.label.split()) for words in settings.retired)
+    @property
+    def newest(self) -> datetime:
+        return datetime.fromtimestamp(60 * self._last, UTC)
 
     def gaps(self, newest: int) -> Iterator[Gap]:
         """`newest` is the last slot of any series, up to which this one should have gone on."""
@@ -117,12 +121,16 @@ class Series:
         return {place for place, count in places.items() if 10 * count >= max(places.values())}
 
 
+def is_retired(series: str, settings: Monitoring) -> bool:
+    return any(set(words.split()) <= set(series.split()) for words in settings.retired)
+
+
 def series_in(history: History, now: datetime) -> list[Series]:
     """A misnamed file in the future belongs to none."""
     names = [name for granule in history if history[granule] and (name := GranuleName.parse(granule))]
     grouped: dict[tuple[str, int, str], list[GranuleName]] = defaultdict(list)
     for name in names:
-        if name.start <= now + timedelta(days=1):
+        if name.start <= now + IN_THE_FUTURE:
             grouped[name.platform, name.resolution, name.region].append(name)
     found = []
     for (platform, resolution, region), own in sorted(grouped.items()):
@@ -145,12 +153,12 @@ def series_in(history: History, now: datetime) -> list[Series]:
 def gaps_in(series: Sequence[Series], settings: Monitoring) -> list[Gap]:
     """Newest first."""
     newest = max((max(one.delivered) for one in series), default=0)
-    gaps = (gap for one in series for gap in one.gaps(0 if one.is_retired(settings) else newest))
+    gaps = (gap for one in series for gap in one.gaps(0 if is_retired(one.label, settings) else newest))
     return sorted(gaps, key=lambda gap: gap.first, reverse=True)
 
 
 def silences_in(series: Sequence[Series], settings: Monitoring) -> list[Silence]:
-    return [one.silence(settings) for one in series if not one.is_retired(settings)]
+    return [one.silence(settings) for one in series if not is_retired(one.label, settings)]
 
 
 def _starts(names: Iterable[GranuleName]) -> frozenset[int]:

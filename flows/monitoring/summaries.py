@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 import numpy as np
 
 from destripe_core.models import Model
-from flows.outcome import Outcome, Status
-from flows.tables import Table
 
-MOST_ROWS = 50
+from ..outcome import Outcome, Status
+from ..tables import Link, Table
+from ..text import label_of
+
+_MOST_REASONS, _LONGEST_REASON = 8, 140
 
 
 class Spread(Model):
@@ -46,8 +50,27 @@ class Held(Model):
         )  # fmt: skip
 
 
-def held_table(held: Sequence[Held]) -> Table:
-    title = f"Held: the first {MOST_ROWS}" if len(held) > MOST_ROWS else "Held"
-    return Table(
-        title, ("Granule", "Status", "Reason"), [(h.granule, h.status, h.reason[:400]) for h in held[:MOST_ROWS]]
-    )
+def held_table(held: Sequence[Held], runs: Mapping[str, str] | None = None) -> Table:
+    """A row for each kind of reason, the commonest first. `runs` has the address of a granule's run, if known."""
+    groups: dict[tuple[Status, str], list[Held]] = defaultdict(list)
+    for one in held:
+        groups[one.status, _kind_of(one)].append(one)
+    rows = []
+    for group in sorted(groups.values(), key=len, reverse=True)[:_MOST_REASONS]:
+        latest = max(group, key=lambda one: one.granule.partition("_NOM_")[2])
+        run = (runs or {}).get(latest.granule)
+        reason = shorten(latest.reason, _LONGEST_REASON)
+        rows.append((str(len(group)), latest.status, label_of(latest.granule), reason, Link(run) if run else "-"))
+    title = "Held, by reason" + (f": {_MOST_REASONS} of {len(groups)} kinds" if len(groups) > _MOST_REASONS else "")
+    return Table(title, ("Granules", "Status", "The latest", "Its reason", "Run"), rows).without_empty_columns()
+
+
+def _kind_of(held: Held) -> str:
+    """The reason without what differs from one granule to the next. For the gate, that leaves the bands refused."""
+    if held.status is Status.QUARANTINED and (bands := re.findall(r"\bC\d\d\b", held.reason)):
+        return " ".join(dict.fromkeys(bands))
+    return re.sub(r"\S*/\S*|[-+]?\d[\d.e+-]*", "#", held.reason)
+
+
+def shorten(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"

@@ -1,5 +1,5 @@
 """Everything that needs Prefect. Nothing outside this package imports it."""
 
-from flows.prefect_environment import prepare
+from ..prefect_environment import prepare
 
 prepare()

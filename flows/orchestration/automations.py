@@ -12,10 +12,10 @@ from prefect.client.orchestration import SyncPrefectClient
 from prefect.events import emit_event
 from prefect.events.schemas.automations import AutomationCore
 
-from flows.monitoring.sending import PREFIX
-from flows.orchestration.reporting import ALERT_EVENT, ALIVE_EVENT, GRANULE_EVENT, INGEST_LABEL
-from flows.prefect_environment import HEARTBEAT_SECONDS, run_address
-from flows.settings.models import Monitoring, Settings
+from ..monitoring.sending import PREFIX
+from ..prefect_environment import HEARTBEAT_SECONDS, run_address
+from ..settings.models import Monitoring, Settings
+from .reporting import ALERT_EVENT, ALIVE_EVENT, GRANULE_EVENT, INGEST_LABEL
 
 _RUN = "prefect.flow-run"
 _PENDING_SECONDS = 900

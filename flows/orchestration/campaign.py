@@ -7,34 +7,49 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from threading import Event
+from typing import Annotated, Any
 
-import structlog
 from prefect import State, flow, task
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run, task_run
+from prefect.states import Cancelled
+from pydantic import Field
 
-from flows.campaign.plan import Plan, Selection, Stalled, make_plan
-from flows.campaign.report import conclude
-from flows.granule.pipeline import process_granule
-from flows.granule.runner import Runner
-from flows.ingest.inbox import Delivery
-from flows.machine.deadline import LONG_STEP, within
-from flows.monitoring.sending import tell
-from flows.orchestration.patience import best_effort
-from flows.orchestration.reporting import announce, end_state, outcome_state, publish_report, result_of
-from flows.orchestration.session import as_parameter, begin_run
-from flows.outcome import Outcome, Status
-from flows.settings import Settings
-from flows.text import describe, label_of
+from destripe_core.agri.instrument import PLATFORMS
+from destripe_core.methods import METHODS
 
-log = structlog.get_logger()
+from ..campaign.plan import MISSING, Plan, Selection, Stalled, make_plan, with_method
+from ..campaign.report import conclude
+from ..granule.pipeline import process_granule
+from ..granule.runner import Runner
+from ..ingest.inbox import Delivery
+from ..logs import log
+from ..machine.deadline import LONG_STEP, within
+from ..monitoring.sending import tell
+from ..outcome import Outcome, Status
+from ..settings import Settings
+from ..tables import Table
+from ..text import describe, label_of
+from .patience import best_effort
+from .reporting import announce, publish_report
+from .results import end_state, outcome_state, result_of
+from .session import as_parameter, begin_run
+
 Submit = Callable[[dict[str, Any]], State[Any]]
 
 # Told the granules done and the total, for a progress display in the process that runs the flow.
 on_progress: contextvars.ContextVar[Callable[[int, int], None]] = contextvars.ContextVar("on_progress")
+# Once that process sets this, the granules in hand are finished and no more are begun.
+interruption: contextvars.ContextVar[Event] = contextvars.ContextVar("interruption")
 _PROGRESS_SECONDS = 10
+_MOST_LISTED = 200
+
+# A form offers these as lists. A program may use any spelling that the command takes.
+PlatformName = Annotated[str, Field(json_schema_extra={"enum": [*PLATFORMS]})]
+EarlierOutcome = Annotated[str, Field(json_schema_extra={"enum": [MISSING, *map(str, Status)]})]
+MethodName = Annotated[str, Field(json_schema_extra={"enum": [*METHODS]})]
 
 
 @task(
@@ -63,19 +78,35 @@ def campaign_flow(
     out: str,
     start: str | None = None,
     end: str | None = None,
-    platforms: list[str] | None = None,
-    only: list[str] | None = None,
+    platforms: list[PlatformName] | None = None,
+    only: list[EarlierOutcome] | None = None,
     collection: str | None = None,
     dask: str | None = None,
     settings: dict[str, Any] | None = None,
     catch_up: bool = False,
+    method: MethodName | None = None,
+    dry_run: bool = False,
 ) -> State[Any]:
-    """Reprocess an archive into a collection. The parameters are those of `agri-destripe reprocess`.
+    """Reprocess an archive into a collection. What that has already is passed over, so the same request resumes.
 
-    With `catch_up` it lists only what is recent, and takes up every granule that failed, however old its slot.
+    Args:
+        source: The archive: a folder or s3://bucket/prefix, as the worker sees it.
+        out: The output: a folder or s3://bucket/prefix, as the worker sees it.
+        start: The first slot, such as 2025-02, 2025-02-26T15:00+08:00, yesterday or 3d. UTC unless it names a zone.
+        end: The last slot. A date or a month means all of it.
+        platforms: Only these satellites.
+        only: Only the granules whose last outcome was one of these. "missing" are those that have none.
+        collection: The folder under published/, in place of the settings'. Give another method a new one.
+        dask: "local", or a Dask scheduler's address such as tcp://scheduler:8786. Without one, it uses threads.
+        settings: Tables as in the settings file. If there are none, the worker's own apply.
+        catch_up: List only what is recent, and also take every granule that has failed, however old its slot.
+        method: For the infrared bands that have no method of their own, in place of the settings'.
+        dry_run: List what would run in the run's report, and write nothing.
     """
-    in_force = begin_run(settings, collection)
+    in_force = with_method(begin_run(settings, collection), method)
     plan = make_plan(source, out, Selection.typed(start, end, platforms or (), only or ()), in_force, catch_up=catch_up)
+    if dry_run:
+        return _list_only(plan, in_force)
     limit = in_force.retries.store_seconds
     within(limit, "the test of the output", plan.ledger.store.check_writable)
     within(limit, "storing the plan", plan.save)
@@ -91,12 +122,24 @@ def campaign_flow(
                 if outcome.status is Status.FAILED:
                     failures[delivery.id] = outcome
                 progress.advance()
+    if progress.done < len(plan.pending):
+        return Cancelled(message=f"interrupted after {progress.done} granules; the same request resumes it")
     report = within(LONG_STEP * limit, "the campaign's report", partial(conclude, plan, failures, progress.seconds))
     publish_report("campaign-report", report.headline, report.tables(), in_force)
     if report.held:
         tell(out, in_force)
+    log.info("campaign ended", summary=report.headline)
     name = "Failed" if failures else "Incomplete" if report.held else "Completed"
     return end_state(name, report.headline, report, good=not report.held)
+
+
+def _list_only(plan: Plan, settings: Settings) -> State[Any]:
+    inputs = list(map(plan.location, plan.pending))
+    headline = f"collection {settings.collection}: {len(plan.selected)} selected, of which {len(inputs)} would run"
+    title = f"The first {_MOST_LISTED}" if len(inputs) > _MOST_LISTED else ""
+    table = Table(title, ("Input",), [(source,) for source in inputs[:_MOST_LISTED]])
+    publish_report("campaign-dry-run", headline, [table], settings)
+    return end_state("DryRun", headline, inputs, good=True)
 
 
 def _workers(dask: str | None, settings: Settings) -> AbstractContextManager[tuple[Submit, int]]:
@@ -105,7 +148,7 @@ def _workers(dask: str | None, settings: Settings) -> AbstractContextManager[tup
         return nullcontext(
             (lambda parameters: granule_task(**parameters, return_state=True), settings.campaign.workers)
         )
-    from flows.orchestration.cluster import dask_workers
+    from .cluster import dask_workers
 
     return dask_workers(dask, granule_task, settings)
 
@@ -125,9 +168,11 @@ def _run_all(plan: Plan, settings: Settings, submit: Submit, width: int) -> Iter
         return outcome
 
     running: dict[Future[Outcome], Delivery] = {}
-    waiting = plan.pending[::-1]
+    waiting, interrupted = plan.pending[::-1], interruption.get(Event())
     with ThreadPoolExecutor(width) as pool:
         while waiting or running:
+            if interrupted.is_set():
+                waiting.clear()
             while (
                 waiting and len(running) < width and all(other.name != waiting[-1].name for other in running.values())
             ):
@@ -141,7 +186,7 @@ class _Progress:
     """Tells the terminal after each granule, and the log and the UI now and then."""
 
     def __init__(self, total: int, patience: float) -> None:
-        self._total, self._done, self._patience = total, 0, patience
+        self._total, self.done, self._patience = total, 0, patience
         self._began = self._told = time.monotonic()
         self._show = on_progress.get(lambda *_: None)
         self._show(0, total)
@@ -153,13 +198,13 @@ class _Progress:
         return time.monotonic() - self._began
 
     def advance(self) -> None:
-        self._done += 1
-        self._show(self._done, self._total)
-        if self._done < self._total and time.monotonic() - self._told < _PROGRESS_SECONDS:
+        self.done += 1
+        self._show(self.done, self._total)
+        if self.done < self._total and time.monotonic() - self._told < _PROGRESS_SECONDS:
             return
         self._told = time.monotonic()
-        left = timedelta(seconds=round(self.seconds / self._done * (self._total - self._done)))
-        log.info("progress", done=self._done, of=self._total, time_left=str(left))
+        left = timedelta(seconds=round(self.seconds / self.done * (self._total - self.done)))
+        log.info("progress", done=self.done, of=self._total, time_left=str(left))
         if self._artifact:
-            share, text = 100 * self._done / self._total, f"{self._done} of {self._total}, {left} left"
+            share, text = 100 * self.done / self._total, f"{self.done} of {self._total}, {left} left"
             best_effort("the progress", self._patience, partial(update_progress_artifact, self._artifact, share, text))

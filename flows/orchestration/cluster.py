@@ -9,10 +9,10 @@ from typing import Any
 from prefect import State, Task
 from prefect_dask.task_runners import DaskTaskRunner
 
-from flows.campaign.plan import Stalled
-from flows.machine.deadline import within
-from flows.orchestration.session import secret_variables
-from flows.settings import Settings
+from ..campaign.plan import Stalled
+from ..machine.deadline import within
+from ..settings import Settings
+from .session import secret_variables
 
 # Every step of a granule has its own limit. One that takes this many of them is on a worker that has frozen.
 _MOST_STEPS = 30

@@ -8,19 +8,17 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-import structlog
-
 from destripe_core.simulation.granules import Simulation
-from flows.dispatch import flow_runner
-from flows.ingest.watcher import Watcher
-from flows.orchestration.health import health_flow
-from flows.orchestration.server import prefect_server, ui_address
-from flows.orchestration.session import as_parameter, connected_to
-from flows.outcome import Outcome
-from flows.settings import Settings
-from flows.simulated import deliver_simulation
 
-log = structlog.get_logger()
+from ..ingest.watcher import Watcher
+from ..logs import log
+from ..outcome import Outcome
+from ..settings import Settings
+from ..tools.simulated import deliver_simulation
+from .granule import flow_runner
+from .health import health_flow
+from .server import prefect_server, ui_address
+from .session import as_parameter, connected_to
 
 
 @contextmanager

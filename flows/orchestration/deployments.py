@@ -17,16 +17,17 @@ from prefect.exceptions import ObjectAlreadyExists
 from prefect.workers.process import ProcessWorker
 
 import destripe_core
-from flows.orchestration.automations import install_automations
-from flows.orchestration.campaign import campaign_flow
-from flows.orchestration.granule import granule_flow, release_flow, retry_flow
-from flows.orchestration.health import health_flow
-from flows.orchestration.session import as_parameter
-from flows.orchestration.watch import scan_flow
-from flows.prefect_environment import ENVIRONMENT
-from flows.settings import Settings, SettingsError
-from flows.storage import open_store
-from flows.tables import Table
+
+from ..prefect_environment import ENVIRONMENT
+from ..settings import Settings, SettingsError
+from ..storage import open_store
+from ..tables import Table
+from .automations import install_automations
+from .campaign import campaign_flow
+from .granule import granule_flow, release_flow, retry_flow
+from .health import health_flow
+from .session import as_parameter
+from .watch import scan_flow
 
 # Campaigns have a queue, and so workers, of their own. They can then never take the place of live ingest.
 LIVE, BATCH = "live", "batch"
@@ -104,15 +105,16 @@ def _register(client: SyncPrefectClient, deployment: _Deployment, settings: Sett
         flow_id=client.create_flow_from_name(flow.name),
         name=deployment.name,
         version=destripe_core.__version__,
-        description=flow.description,
-        entrypoint=f"{flow.fn.__module__}.{flow.fn.__name__}",
+        description=(flow.description or "").partition("\n\nArgs:")[0],
+        entrypoint=f"agri_destripe.{flow.fn.__module__.partition('.')[2]}.{flow.fn.__name__}",
         pull_steps=[],
         work_pool_name=settings.deployment.work_pool,
         work_queue_name=deployment.queue,
         # The settings travel with the deployment, so that a worker without the file cannot fall back on defaults.
         parameters=parameters | {"settings": as_parameter(settings)},
         parameter_openapi_schema=flow.parameters.model_dump_for_openapi(),
-        enforce_parameter_schema=True,
+        # A campaign's form lists choices, but the flow takes other spellings too, and checks them itself.
+        enforce_parameter_schema=flow is not campaign_flow,
         job_variables={"env": ENVIRONMENT},
         tags=[f"collection:{settings.collection}"],
         schedules=[DeploymentScheduleCreate(schedule=schedule, active=True)] if schedule else [],

@@ -1,74 +1,38 @@
-"""The flows for one granule: the pipeline with each step as a task, ending in a state named after the outcome."""
+"""The flows that process, retry and release granules. A granule's run ends in a state named after its outcome."""
 
+import os
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import ContextVar
 from threading import Lock
-from typing import Any, TypeVar
+from typing import Annotated, Any
 
-import structlog
-from prefect import State, Task, flow, tags
-from prefect.cache_policies import NO_CACHE
+from prefect import State, flow, tags
 from prefect.runtime import flow_run
-from prefect.states import Cancelled, Completed
+from prefect.states import Cancelled
+from pydantic import BeforeValidator
 
-from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
-from destripe_core.records import BandRecord
-from flows.granule.fetch import Archived
-from flows.granule.held import find_held, release_granule
-from flows.granule.pipeline import process_granule
-from flows.granule.runner import FINAL, Runner
-from flows.machine.deadline import in_background
-from flows.monitoring.sending import tell
-from flows.orchestration import patience
-from flows.orchestration.reporting import announce, outcome_state, report_granule
-from flows.orchestration.session import as_parameter, begin_run
-from flows.outcome import Outcome
-from flows.settings import Settings
-from flows.text import describe, label_of
 
-Value = TypeVar("Value")
+from ..granule.held import Wanted, release_granule, select_held
+from ..granule.pipeline import process_granule
+from ..granule.runner import Runner
+from ..machine.deadline import in_background
+from ..monitoring.sending import tell
+from ..outcome import Outcome
+from ..settings import Settings
+from ..tables import outcome_table
+from ..text import describe, label_of
+from . import patience
+from .reporting import announce, publish_report, report_granule
+from .results import end_state, leave_for_the_caller, outcome_state, result_of
+from .session import as_parameter, begin_run
+from .tasks import TaskRunner
 
-
-class TaskRunner(Runner):
-    """Makes each step a task run, so that Prefect does the retries and shows them."""
-
-    def run(self, name: str, step: Callable[[], Value]) -> Value:
-        results: list[Any] = []
-
-        def attempt() -> State[Any]:
-            # A verdict on the file leaves as a state: as an exception Prefect would retry it and print a traceback.
-            try:
-                results.append(value := step())
-            except FINAL as verdict:
-                results.append(verdict)
-                if isinstance(verdict, Archived):
-                    return Completed(name="Archived", message=str(verdict))
-                return Completed(
-                    name="Rejected" if isinstance(verdict, BadGranule) else "Ignored", message=str(verdict)
-                )
-            except Exception as error:
-                structlog.get_logger().warning("step failed", step=name, error=describe(error))
-                raise
-            if isinstance(value, BandRecord):
-                return Completed(name=value.outcome.title(), message=value.reason)
-            return Completed()
-
-        self.on_step(name)
-        Task(
-            attempt,
-            name=name,
-            task_run_name=name,
-            retries=self.retries.count,
-            retry_delay_seconds=self.retries.delays or 0,
-            cache_policy=NO_CACHE,
-            persist_result=False,
-        )()
-        if isinstance(results[-1], FINAL):
-            raise results[-1]
-        return results[-1]  # type: ignore[no-any-return]
+# Text in a form, and a path too from Python.
+Location = Annotated[str, BeforeValidator(lambda given: os.fspath(given) if isinstance(given, os.PathLike) else given)]
 
 
 class _Caller:
@@ -90,12 +54,20 @@ _caller: ContextVar[_Caller] = ContextVar("caller")
 
 
 def _run_name() -> str:
-    return label_of(flow_run.parameters["source"])
+    return label_of(os.fspath(flow_run.parameters["source"]))
 
 
 @flow(name="destripe-granule", flow_run_name=_run_name, persist_result=False)
-def granule_flow(source: str, out: str, settings: dict[str, Any] | None = None) -> State[Any]:
-    """Detect, correct, gate and publish one granule. `source` and `out` are paths or s3:// URIs."""
+def granule_flow(source: Location, out: Location, settings: dict[str, Any] | None = None) -> State[Any]:
+    """Detect, correct, gate and publish one granule.
+
+    As a subflow it returns the `Outcome`, and raises `NeedsAttention` if the granule is held or has failed.
+
+    Args:
+        source: An AGRI L1 file: a path or an s3:// URI, as the worker sees it.
+        out: The output: a folder or s3://bucket/prefix, as the worker sees it.
+        settings: Tables as in the settings file. If there are none, the worker's own apply.
+    """
     in_force = begin_run(settings)
     if (caller := _caller.get(None)) and not caller.begin():
         return Cancelled(message="Prefect was too slow to start this run, and the granule was processed without it")
@@ -108,12 +80,33 @@ def granule_flow(source: str, out: str, settings: dict[str, Any] | None = None) 
     persist_result=False,
 )
 def retry_flow(
-    granule: str, out: str, collection: str | None = None, settings: dict[str, Any] | None = None
+    granule: str,
+    out: str,
+    collection: str | None = None,
+    settings: dict[str, Any] | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    matching: str | None = None,
+    dry_run: bool = False,
 ) -> State[Any]:
-    """Run a held granule again from its input. `granule` is its file name, or any part that only it has."""
-    in_force = begin_run(settings, collection)
-    source = find_held(granule, out, in_force).input
-    return _conclude(process_granule(source, out, in_force, _runner(in_force)), out, in_force)
+    """Run held granules again from their inputs.
+
+    Args:
+        granule: A held granule, by the name of its run or its file, or any part that only it has. Or "all".
+        out: The output: a folder or s3://bucket/prefix, as the worker sees it.
+        collection: The folder under published/, in place of the one in the settings.
+        settings: Tables as in the settings file. If there are none, the worker's own apply.
+        start: Only the slots from this time on, such as 2025-02-26T07:00, yesterday or 3d. UTC unless it names a zone.
+        end: Only the slots up to this time. A date means all of it.
+        matching: Only the granules whose status or reason holds these words, such as C09 or truncated.
+        dry_run: List the granules in the run's report, and do nothing.
+    """
+    in_force, wanted = begin_run(settings, collection), Wanted(granule, start, end, matching)
+    held = select_held(wanted, out, in_force)
+    if wanted.may_be_many or dry_run:
+        given = as_parameter(in_force)
+        return _for_each(held, lambda one: granule_flow(one.input, out, given, return_state=True), dry_run, in_force)
+    return _conclude(process_granule(held[0].input, out, in_force, _runner(in_force)), out, in_force)
 
 
 @flow(
@@ -122,12 +115,60 @@ def retry_flow(
     persist_result=False,
 )
 def release_flow(
-    granule: str, reason: str, out: str, collection: str | None = None, settings: dict[str, Any] | None = None
+    granule: str,
+    reason: str,
+    out: str,
+    collection: str | None = None,
+    settings: dict[str, Any] | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    matching: str | None = None,
+    dry_run: bool = False,
 ) -> State[Any]:
-    """Publish a quarantined granule with its refused bands uncorrected. `reason` goes into the product."""
-    in_force = begin_run(settings, collection)
-    held = find_held(granule, out, in_force, to_release=True)
-    return _conclude(release_granule(held, reason, out, in_force, _runner(in_force)), out, in_force)
+    """Publish quarantined granules with their refused bands uncorrected.
+
+    Args:
+        granule: A held granule, by the name of its run or its file, or any part that only it has. Or "all".
+        reason: Why, and who decided. It goes into each product.
+        out: The output: a folder or s3://bucket/prefix, as the worker sees it.
+        collection: The folder under published/, in place of the one in the settings.
+        settings: Tables as in the settings file. If there are none, the worker's own apply.
+        start: Only the slots from this time on, such as 2025-02-26T07:00, yesterday or 3d. UTC unless it names a zone.
+        end: Only the slots up to this time. A date means all of it.
+        matching: Only the granules whose status or reason holds these words, such as C09 or truncated.
+        dry_run: List the granules in the run's report, and do nothing.
+    """
+    in_force, wanted = begin_run(settings, collection), Wanted(granule, start, end, matching)
+    held = select_held(wanted, out, in_force, to_release=True)
+
+    def release(one: Outcome) -> State[Any]:
+        return release_flow(str(one.granule), reason, out, settings=as_parameter(in_force), return_state=True)
+
+    if wanted.may_be_many or dry_run:
+        return _for_each(held, release, dry_run, in_force)
+    return _conclude(release_granule(held[0], reason, out, in_force, _runner(in_force)), out, in_force)
+
+
+def _for_each(
+    held: Sequence[Outcome], run: Callable[[Outcome], State[Any]], dry_run: bool, settings: Settings
+) -> State[Any]:
+    """A subflow for each granule, and a report on all."""
+
+    def outcome_after(one: Outcome) -> Outcome:
+        try:
+            outcome: Outcome = result_of(run(one))
+        except Exception as error:
+            return Outcome.failure(one.input, one.collection, describe(error))
+        return outcome
+
+    outcomes = list(held if dry_run else map(outcome_after, held))
+    counts = ", ".join(f"{count} {status}" for status, count in Counter(o.status for o in outcomes).items())
+    headline = ("a dry run, which would take " if dry_run else "") + (counts or "no held granule")
+    publish_report("held-granules", headline, [outcome_table(outcomes)], settings)
+    if dry_run:
+        return end_state("DryRun", headline, outcomes, good=True)
+    good = not any(outcome.status.is_held for outcome in outcomes)
+    return end_state("Completed" if good else "Incomplete", headline, outcomes, good=good)
 
 
 def _runner(settings: Settings) -> Runner:
@@ -140,9 +181,16 @@ def _conclude(outcome: Outcome, out: str, settings: Settings) -> State[Any]:
         caller.outcome.set_result(outcome)
     elif outcome.status.is_held:
         tell(out, settings)
+    leave_for_the_caller(outcome, settings)
     report_granule(outcome, settings)
     announce(outcome, settings)
     return outcome_state(outcome)
+
+
+def flow_runner(out: str, settings: Settings) -> Callable[[str], Outcome]:
+    """A function from an input to its outcome, which does not raise and does not need Prefect to be up."""
+    # If a run that broke off got as far as publishing, the second one skips.
+    return lambda source: run_granule(source, out, settings) or process_granule(source, out, settings)
 
 
 def run_granule(source: str, out: str, settings: Settings) -> Outcome | None:

@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-import structlog
 from prefect.settings import PREFECT_API_URL
 
-from flows.machine.deadline import within
-from flows.text import describe
+from ..logs import log
+from ..machine.deadline import within
+from ..text import describe
 
 Value = TypeVar("Value")
 
@@ -25,7 +25,7 @@ def is_failing() -> bool:
 
 def note_failure(error: BaseException) -> None:
     _failed_at[PREFECT_API_URL.value()] = time.monotonic()
-    structlog.get_logger().warning("Prefect is failing; going on without it", error=describe(error))
+    log.warning("Prefect is failing; going on without it", error=describe(error))
 
 
 def best_effort(what: str, seconds: float, call: Callable[[], Value]) -> Value | None:
@@ -37,5 +37,5 @@ def best_effort(what: str, seconds: float, call: Callable[[], Value]) -> Value |
     except TimeoutError as error:
         note_failure(error)
     except Exception as error:
-        structlog.get_logger().warning(f"{what} could not be sent to Prefect", error=describe(error))
+        log.warning(f"{what} could not be sent to Prefect", error=describe(error))
     return None

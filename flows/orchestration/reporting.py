@@ -6,56 +6,22 @@ import base64
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
-from prefect import State, get_client
+from prefect import get_client
 from prefect.artifacts import create_markdown_artifact
 from prefect.events import Event, Resource, emit_event
-from prefect.states import Completed, Failed
 
-from flows.machine.deadline import within
-from flows.orchestration.patience import best_effort
-from flows.outcome import Outcome
-from flows.settings import Settings
-from flows.storage import open_file
-from flows.tables import Table, band_tables
-from flows.text import label_of, markdown, printable
+from ..machine.deadline import within
+from ..outcome import Outcome
+from ..settings import Settings
+from ..storage import open_file
+from ..tables import Table, band_tables
+from ..text import label_of, markdown, printable
+from .patience import best_effort
 
 GRANULE_EVENT = "agri-destripe.granule"
 ALERT_EVENT, ALIVE_EVENT = "agri-destripe.alert", "agri-destripe.watcher.alive"
 INGEST_LABEL = "agri-destripe.ingest"
-
-
-class NeedsAttention(Exception):
-    """The result of a run that ended in order but must not be among the green ones. `result` is what it found."""
-
-    def __init__(self, message: str, result: object) -> None:
-        super().__init__(message, result)
-        self.result = result
-
-    def __str__(self) -> str:
-        return str(self.args[0])
-
-
-def end_state(name: str, message: str, result: object, *, good: bool) -> State[Any]:
-    message = printable(message)
-    if good:
-        return Completed(name=name, message=message, data=result)
-    return Failed(name=name, message=message, data=NeedsAttention(message, result))
-
-
-def outcome_state(outcome: Outcome) -> State[Any]:
-    return end_state(outcome.status.title(), outcome.reason, outcome, good=not outcome.status.is_held)
-
-
-def result_of(state: State[Any]) -> Any:
-    """What `end_state` was given. A run that broke off raises its error."""
-    result: object = state.result(raise_on_failure=False)
-    if isinstance(result, NeedsAttention):
-        return result.result
-    if isinstance(result, BaseException):
-        raise result
-    return result
 
 
 def publish_report(
@@ -70,7 +36,7 @@ def publish_report(
     parts = [f"**{markdown(headline)}**", *(table.as_markdown() for table in tables if table.rows)]
     if picture:
         parts.append(f"![picture](data:image/png;base64,{base64.b64encode(picture).decode()})")
-    parts += [table.as_markdown() for table in below]
+    parts += [table.as_markdown() for table in below if table.rows]
     create = partial(create_markdown_artifact, "\n\n".join(parts), key=key, description=markdown(headline[:200]))
     best_effort("the report", settings.retries.prefect_seconds, create)
 
@@ -113,5 +79,6 @@ def announce(outcome: Outcome, settings: Settings) -> None:
         name: getattr(outcome, name) for name in ("status", "reason", "collection", "input", "product", "provenance")
     }
     payload = {name: printable(value) if value else value for name, value in fields.items()}
+    payload["granule"] = outcome.granule
     emit = partial(emit_event, f"{GRANULE_EVENT}.{outcome.status}", resource=resource, payload=payload)
     best_effort("the event", settings.retries.prefect_seconds, emit)

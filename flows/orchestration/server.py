@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
-from flows.prefect_environment import NO_TELEMETRY
+from ..prefect_environment import NO_TELEMETRY
 
 _START_SECONDS = 180
 # Runs the server until its standard input closes, which it does however its parent ends.
@@ -58,7 +58,7 @@ def prefect_server(home: Path, port: int | None = None, environment: Mapping[str
         process = subprocess.Popen(
             command, env=variables, cwd=home, stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True
         )
-    with process:
+    with process:  # Leaving closes its standard input, and waits.
         deadline = time.monotonic() + _START_SECONDS
         while not _healthy(url):
             if process.poll() is not None or time.monotonic() > deadline:

@@ -1,28 +1,22 @@
-"""Joining this process to a Prefect API: the connection, the logs, and the settings that a run is given."""
+"""Joining this process to a Prefect API: the connection, and the settings that a run is given."""
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
-import structlog
-from prefect.exceptions import MissingContextError
-from prefect.logging import get_run_logger
-from prefect.logging.configuration import setup_logging
-from prefect.logging.handlers import APILogHandler, PrefectConsoleHandler
+from prefect.events.worker import EventsWorker
+from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_KEY, PREFECT_API_URL, temporary_settings
 
-from flows import logs
-from flows.orchestration.server import prefect_server, ui_address
-from flows.prefect_environment import configured_api
-from flows.scratch import scratch_folder
-from flows.settings import Settings, SettingsError, load_settings
-from flows.settings.loading import PREFIX, checked_settings
+from .. import logs
+from ..logs import log
+from ..settings import Settings, SettingsError, load_settings
+from ..settings.loading import PREFIX, checked_settings
+from .run_log import join_logs
 
-_OURS = "from_structlog"
-_PREFECTS = "from_prefect"
+_DRAIN_SECONDS = 10
 _KEYS = {"access_key_id", "secret_access_key"}
 _given_here: Settings | None = None
 
@@ -31,21 +25,12 @@ _given_here: Settings | None = None
 def connected_to(url: str) -> Iterator[None]:
     """Use a server of our own, whatever the user's profile says."""
     with temporary_settings({PREFECT_API_URL: url, PREFECT_API_KEY: None, PREFECT_API_AUTH_STRING: None}):
-        yield
-        # What is still queued would be lost when the server stops.
-        APILogHandler().flush()
-
-
-@contextmanager
-def prefect_api(settings: Settings) -> Iterator[None]:
-    """The configured API, or else a server whose database lasts only as long as it does."""
-    if configured_api():
-        yield
-        return
-    structlog.get_logger().info("no Prefect API is configured; starting a server for this command")
-    with scratch_folder(settings.scratch) as home, prefect_server(home) as url, connected_to(url):
-        structlog.get_logger().info("the Prefect UI is open", url=ui_address(url))
-        yield
+        try:
+            yield
+        finally:
+            # Otherwise Prefect would send these as the process exits, and wait a minute for a server that has gone.
+            for queue in (APILogWorker, EventsWorker):
+                queue.drain_all(_DRAIN_SECONDS, at_exit=False)
 
 
 def as_parameter(settings: Settings) -> dict[str, Any]:
@@ -81,9 +66,7 @@ def _with_secrets(settings: Settings) -> Settings:
     try:
         own = _given_here or load_settings()
     except SettingsError as error:
-        structlog.get_logger().warning(
-            "the worker's own settings, and so its secrets, cannot be read", error=str(error)
-        )
+        log.warning("the worker's own settings, and so its secrets, cannot be read", error=str(error))
         return settings
     known = {(store.url, store.endpoint_url): store for store in own.stores.values() if store.access_key_id}
     stores = {
@@ -96,27 +79,4 @@ def _with_secrets(settings: Settings) -> Settings:
     return settings.changed(stores=stores, monitoring=settings.monitoring.changed(webhook_url=webhook))
 
 
-def _to_run_log(level: int, message: str) -> None:
-    if not structlog.contextvars.get_contextvars().get(_PREFECTS):
-        with suppress(MissingContextError):
-            get_run_logger().log(level, "%s", message, extra={_OURS: True})
-
-
-def _from_prefect(record: logging.LogRecord) -> bool:
-    """Stands in for Prefect's console: its warnings take our format, and our own lines are not shown twice."""
-    # Each run's end is reported by us, with its reason.
-    if (
-        record.levelno >= logging.WARNING
-        and not hasattr(record, _OURS)
-        and not record.getMessage().startswith("Finished in")
-    ):
-        with structlog.contextvars.bound_contextvars(**{_PREFECTS: True}):
-            structlog.get_logger().warning(record.getMessage().partition("\n")[0], logger=record.name)
-    return False
-
-
-logs.listeners.append(_to_run_log)
-setup_logging()  # Prefect does it lazily, and its console handler must exist by now.
-for _handler in logging.getLogger().handlers:
-    if isinstance(_handler, PrefectConsoleHandler):
-        _handler.addFilter(_from_prefect)
+join_logs()

@@ -6,18 +6,25 @@ from typing import Any
 
 from prefect import State, flow
 
-from flows.dispatch import flow_runner
-from flows.ingest.watcher import Watcher
-from flows.monitoring.sending import tell
-from flows.monitoring.sentry import Sentry
-from flows.orchestration.reporting import end_state, sign_of_life
-from flows.orchestration.session import begin_run
-from flows.outcome import Status
+from ..ingest.watcher import Watcher
+from ..monitoring.sending import tell
+from ..monitoring.sentry import Sentry
+from ..outcome import Status
+from .granule import flow_runner
+from .reporting import sign_of_life
+from .results import end_state
+from .session import begin_run
 
 
 @flow(name="destripe-scan", flow_run_name="scan", persist_result=False)
 def scan_flow(inbox: str, out: str, settings: dict[str, Any] | None = None) -> State[Any]:
-    """Run every new granule in `inbox`, newest first, each as a flow run of its own."""
+    """Run every new granule in `inbox`, newest first, each as a flow run of its own.
+
+    Args:
+        inbox: The drop zone: a folder or s3://bucket/prefix, as the worker sees it.
+        out: The output: a folder or s3://bucket/prefix, as the worker sees it.
+        settings: Tables as in the settings file. If there are none, the worker's own apply.
+    """
     in_force = begin_run(settings)
     watcher = Watcher(inbox, out, in_force, flow_runner(out, in_force))
     counts, sentry = Counter[Status](), Sentry(out, in_force, partial(sign_of_life, in_force), at_once=False)

@@ -16,7 +16,8 @@ from dotenv.parser import parse_stream
 
 from destripe_core.agri.instrument import band_name, platform_name
 from destripe_core.messages import describe_problems, unknown
-from flows.settings.models import Settings
+
+from .models import Settings
 
 PREFIX = "AGRI_DESTRIPE_"
 CONFIG_VARIABLE = f"{PREFIX}CONFIG"
@@ -99,7 +100,7 @@ def _from_variables(variables: Mapping[str, str]) -> dict[str, Any]:
             raise SettingsError(f"{name.upper()}: the setting {key} has no parts")
     if not ours:
         return {}
-    from flows.settings.variables import nest
+    from .variables import nest
 
     return nest(ours, PREFIX)
 

@@ -110,6 +110,10 @@ class Monitoring(Model):
     rise_factor: float = Field(
         1.5, gt=1, description="Alert when a band's stripes are this many times their usual size."
     )
+    metrics_port: int | None = Field(
+        None, ge=1, le=65535, description="`watch` serves Prometheus metrics at /metrics on this port, and /healthz."
+    )
+    metrics_host: str = Field("127.0.0.1", description="The IPv4 address on which it does. They need no password.")
     webhook_url: SecretStr | None = Field(None, description='Alerts are posted here, as {"text": "..."}.')
 
 

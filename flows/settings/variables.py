@@ -6,7 +6,7 @@ from typing import Any
 
 import pydantic_settings
 
-from flows.settings.models import Settings
+from .models import Settings
 
 
 class _Variables(pydantic_settings.BaseSettings, Settings):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from flows.machine.deadline import within
-from flows.settings import Settings, SettingsError
-from flows.storage.base import ABSENT, Conflict, Entry, Store
-from flows.storage.local import LocalStore
+from ..machine.deadline import within
+from ..settings import Settings, SettingsError
+from .base import ABSENT, Conflict, Entry, Store
+from .local import LocalStore
 
 __all__ = ["ABSENT", "Conflict", "Entry", "Store", "open_existing", "open_file", "open_store"]
 
@@ -55,7 +55,7 @@ def _bucket_and_key(location: str) -> tuple[str, str] | None:
 
 
 def _s3(bucket: str, prefix: str, settings: Settings | None) -> Store:
-    from flows.storage.s3 import S3Store
+    from .s3 import S3Store
 
     matching = [
         own

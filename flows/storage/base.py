@@ -90,6 +90,10 @@ class Store(ABC):
     def write(self, key: str, content: bytes | Path, expect: str | None = None) -> str:
         """Store durably and return the new version. Raises `Conflict` if `expect` is given and is not the old one."""
 
+    @abstractmethod
+    def delete(self, key: str, expect: str) -> bool:
+        """Delete a key if it still has the version `expect`, and return whether it had."""
+
     def read(self, key: str) -> tuple[bytes | None, str]:
         """A small file's content and version; None and `ABSENT` if there is none."""
         try:

@@ -6,16 +6,16 @@ import os
 import shutil
 import stat
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
 
-from flows.machine.deadline import check_deadline
-from flows.machine.ownership import adopt, make_folders
-from flows.scratch import locked, scratch_folder
-from flows.storage.base import ABSENT, PROBE, Conflict, Entry, Skip, Store, checked_key
+from ..machine.deadline import check_deadline
+from ..machine.ownership import adopt, make_folders
+from ..scratch import locked, scratch_folder
+from .base import ABSENT, PROBE, Conflict, Entry, Skip, Store, checked_key
 
 STAGING = ".staging"
 _LAST_TIMESTAMP = 2**35  # About the year 3000. File systems allow times that `datetime` does not.
@@ -104,9 +104,9 @@ class LocalStore(Store):
         except PermissionError:
             if is_top:
                 raise
-            import structlog  # Not at the top: the sandbox imports this module, and should start quickly.
+            from ..logs import log  # Not at the top: the sandbox imports this module, and should start quickly.
 
-            structlog.get_logger().warning("folder cannot be read", folder=self.location(folder))
+            log.warning("folder cannot be read", folder=self.location(folder))
             return []
 
     @contextmanager
@@ -128,18 +128,31 @@ class LocalStore(Store):
             else:
                 staged.write_bytes(content)
             _flush(staged)
-            for made in make_folders(path.parent):
-                _flush(made.parent)
-            adopt(staged, path.parent, writable=False)
             with locked(self.root / STAGING / ".commit"):
                 check_deadline()
+                for made in make_folders(path.parent):  # Under the lock, since `delete` removes empty ones.
+                    _flush(made.parent)
+                adopt(staged, path.parent, writable=False)
                 standing = self.stat(key)
                 if expect not in (None, standing.version if standing else ABSENT):
                     raise Conflict(key)
                 staged.replace(path)
                 version = _entry(key, path.stat()).version
-            _flush(path.parent)
+            with suppress(FileNotFoundError):
+                _flush(path.parent)
         return version
+
+    def delete(self, key: str, expect: str) -> bool:
+        path = self.root / checked_key(key)
+        make_folders(self.root / STAGING)
+        with locked(self.root / STAGING / ".commit"):
+            if (standing := self.stat(key)) is None or standing.version != expect:
+                return False
+            path.unlink()
+            with suppress(OSError):
+                for folder in path.parents[: key.count("/") - 1]:
+                    folder.rmdir()
+        return True
 
 
 def _entry(key: str, status: os.stat_result) -> Entry:

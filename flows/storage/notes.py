@@ -6,8 +6,9 @@ import json
 from typing import Literal, TypeVar
 
 from destripe_core.models import Model
-from flows.layout import NewerFormat
-from flows.storage.base import Store
+
+from ..layout import NewerFormat
+from .base import Store
 
 
 class Note(Model):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from flows.storage.base import PROBE, Conflict
-from flows.storage.s3_client import Unsupported
+from .base import PROBE, Conflict
+from .s3_client import Unsupported
 
 if TYPE_CHECKING:
-    from flows.storage.s3 import S3Store
+    from .s3 import S3Store
 
 # Always the same, so that rival probes do not change the ETag under each other.
 _CONTENT = b"agri-destripe tests this store's writes here.\n"

@@ -17,11 +17,11 @@ from typing import Any, BinaryIO
 
 from botocore.exceptions import ClientError
 
-from flows.scratch import locked, private_root
-from flows.settings.models import Bucket
-from flows.storage.base import ABSENT, Conflict, Entry, Skip, Store, checked_key
-from flows.storage.probe import probe
-from flows.storage.s3_client import client, explained
+from ..scratch import locked, private_root
+from ..settings.models import Bucket
+from .base import ABSENT, Conflict, Entry, Skip, Store, checked_key
+from .probe import probe
+from .s3_client import client, explained
 
 _CONTENT_TYPES = {".json": "application/json", ".png": "image/png"}
 # Amazon's, Alibaba's and Huawei's names for the classes that cannot be read without a restore.
@@ -132,6 +132,14 @@ class S3Store(Store):
             return self.put(key, content, IfNoneMatch="*")
         self.prepare()
         return self.put(key, content, IfMatch=expect if _quotes[self._identity] else expect.strip('"'))
+
+    def delete(self, key: str, expect: str) -> bool:
+        # Few stores have a conditional delete.
+        if (standing := self.stat(checked_key(key))) is None or standing.version != expect:
+            return False
+        with explained(self.location(key)):
+            self._s3.delete_object(**self._where, Key=self.prefix + key)
+        return True
 
     def put(self, key: str, content: bytes | Path, **condition: str) -> str:
         """One PUT with a condition in the store's own terms, and a check that it holds as many bytes as were sent."""

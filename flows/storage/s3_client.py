@@ -15,9 +15,9 @@ from botocore import UNSIGNED
 from botocore.config import Config
 from botocore.exceptions import ClientError, FlexibleChecksumError, NoCredentialsError
 
-from flows.machine.deadline import check_deadline
-from flows.settings.models import Bucket
-from flows.storage.base import Conflict
+from ..machine.deadline import check_deadline
+from ..settings.models import Bucket
+from .base import Conflict
 
 _KEY_FILES = {"AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials", "AWS_CONFIG_FILE": "~/.aws/config"}
 _VIRTUAL_HOSTS_ONLY = re.compile(r"\.(aliyuncs|myhuaweicloud)\.(com|cn)\b")

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 from flows.granule import steps
 from flows.granule.sandbox import Sandbox
@@ -87,9 +88,25 @@ def test_each_log_line_appears_once_on_the_console_and_once_in_the_run(api, gran
     console = [json.loads(line) for line in run.stderr.splitlines()]
     assert sorted(line["event"] for line in console) == ["band clean", "band corrected", "band corrected", "published"]
     logged = of_run(api, "logs", json.loads(run.stdout))
-    assert sorted(line["message"] for line in logged if line["message"].startswith("{")) == sorted(
-        run.stderr.splitlines()
-    )
+    sentences = sorted(line["message"] for line in logged if not line["message"].startswith(("Beginning", "View at")))
+    assert [sentence.partition(":")[0] for sentence in sentences] == [
+        "C08 was left as it came",
+        "C09 was corrected by scanline. It had",
+        "C14 was corrected by scanline. It had",
+        "FY4B REGC 2025-01-15 06",
+    ]
+
+
+def test_refused_bands_are_red_and_pictured(api, granule, out, monkeypatch):
+    monkeypatch.setenv("AGRI_DESTRIPE_GATE__MIN_NOISE_REDUCTION", "1e9")
+    _, (held,) = process(granule, "--out", out)
+
+    def bands():
+        found = {task["name"]: (task["state_type"], task["state_name"]) for task in of_run(api, "task_runs", held)}
+        return [found.get(band) for band in ("C08", "C09", "C14")]
+
+    eventually(lambda: bands() == [("COMPLETED", "Clean"), ("FAILED", "Refused"), ("FAILED", "Refused")])
+    assert Image.open(held["quicklook"]).size == (1100, 2 * 664)
 
 
 def test_telemetry_is_off_before_prefect_is_imported():

@@ -11,12 +11,14 @@ import pystac.validation
 import pytest
 from satpy import Scene
 
+from flows.storage import open_store
 from tests.support import (
     COMMAND,
     SMALL,
     cli,
     contents_of,
     counts_of,
+    deliver,
     gain_db,
     process,
     products,
@@ -106,11 +108,22 @@ def test_every_input_is_tried_and_the_worst_code_returned(granule, out, tmp_path
     cut, foreign = small_granule(tmp_path, slot=1), tmp_path / "other.h5"
     cut.write_bytes(cut.read_bytes()[:50_000])
     h5py.File(foreign, "w").close()
-    code, outcomes = process(cut, foreign, tmp_path / "absent", tmp_path, granule, "--out", out)
+    (tmp_path / "empty").mkdir()
+    code, outcomes = process(cut, foreign, tmp_path / "absent", tmp_path / "empty", granule, "--out", out)
     assert code == 4
     causes = ["truncated: 50000 of", "not an AGRI L1 granule", "no such file", "a folder", "corrected C09"]
     assert all(cause in outcome["reason"] for cause, outcome in zip(causes, outcomes, strict=True))
     assert [product.name for product in products(out)] == [granule.name]
+
+
+def test_a_folder_stands_for_its_granules_oldest_first(place, out):
+    later, earlier = deliver(place, 1), deliver(place, 0, folder="a/b/")
+    open_store(place).write("notes.txt", b"no granule")
+    code, outcomes = process(place, "--out", out)
+    assert (code, [(outcome["input"], outcome["status"]) for outcome in outcomes]) == (
+        0,
+        [(earlier, "published"), (later, "published")],
+    )
 
 
 def test_the_provenance_is_a_valid_stac_item_that_repeats_the_record(granule, out):

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from destripe_core.simulation.granules import Simulation
-from flows.scratch import scratch_folder
-from flows.settings import Settings, SettingsError
-from flows.storage import ABSENT, Conflict, open_store
+
+from ..scratch import scratch_folder
+from ..settings import Settings, SettingsError
+from ..storage import ABSENT, Conflict, open_store
 
 
 def deliver_simulation(simulation: Simulation, location: str, settings: Settings) -> str:

@@ -18,22 +18,23 @@ from destripe_core.agri.instrument import band_name, guide_among
 from destripe_core.arrays import Doubles, Field, split_missing
 from destripe_core.comparison import Contender, Subject, compare
 from destripe_core.figures.comparison import draw_comparison
-from destripe_core.figures.framing import quietest_window
+from destripe_core.figures.framing import flattest_window
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import METHODS, parse_parameters
 from destripe_core.quality.gate import Gate
 from destripe_core.records import Metrics
-from flows.granule import steps
-from flows.granule.fetch import Copy, fetch
-from flows.granule.pipeline import reading, surveyed
-from flows.granule.sandbox import Sandbox
-from flows.granule.tools import fetched
-from flows.settings import Settings, SettingsError
-from flows.storage import open_store
-from flows.tables import Table, figure
+
+from ..granule import steps
+from ..granule.bands import reading, surveyed
+from ..granule.fetch import Copy, fetch
+from ..granule.sandbox import Sandbox
+from ..granule.tools import fetched
+from ..settings import Settings, SettingsError
+from ..storage import open_store
+from ..tables import Table, figure
 
 _PLAIN = (".npy", ".npz", ".tif", ".tiff")
-_WINDOW = 400
+_DETAIL_ROWS, _DETAIL_COLUMNS = 128, 192
 _SHOWN = {
     "noise_reduction": ("NR", ".1f"), "relative_deviation_percent": ("MRD %", ".3f"), "image_distortion": ("ID", ".4f"),
     "improvement_factor_db": ("IF dB", ".1f"), "icv_after": ("ICV", ".0f"), "enl_after": ("ENL", ".3g"),
@@ -67,7 +68,7 @@ def run_comparison(
     chosen |= {name: parameters for name, parameters in configured.items() if name in chosen}
 
     field = subject.analysis.field
-    window = quietest_window(subject.analysis.ripple, field.values.shape[1], _WINDOW, _WINDOW)
+    window = flattest_window(subject.analysis.ripple, field.values.shape[1], _DETAIL_ROWS, _DETAIL_COLUMNS)
 
     def shown(part: Field) -> Doubles:
         values = part.offset + part.unit * part.values[window].astype(np.float64)
@@ -78,8 +79,10 @@ def run_comparison(
         contenders.append(contender)
         pictures[contender.method] = shown(after)
         on_method(contender.method)
-    unit = "K" if subject.band and subject.band.channel.infrared else ""
-    files = {f"{name}.png": png for name, png in draw_comparison(shown(field), pictures, unit).items()}
+    unit, place = "the image's units", f"from row {window[0].start} and column {window[1].start}"
+    if subject.band:
+        unit, place = "K" if subject.band.channel.infrared else "reflectance", f"{subject.band.channel.name} {place}"
+    files = {f"{name}.png": png for name, png in draw_comparison(shown(field), pictures, unit, place).items()}
     files["metrics.csv"], store = _csv(contenders), open_store(out, settings)
     for name, content in files.items():
         store.write(name, content)

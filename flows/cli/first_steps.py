@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from flows.cli.common import Config, command, progress, say, show_outcome
+from .common import Config, command, progress, say, show_outcome
 
 app = typer.Typer()
 _PANEL = "Getting started"
@@ -28,7 +28,7 @@ def demo(
     lets the watcher take them, and prints where the products and their pictures are.
     """
     with command(config) as settings:
-        from flows.orchestration.demo import demonstration
+        from ..orchestration.demo import demonstration
 
         with demonstration(out, settings) as (ui, outcomes):
             for outcome in outcomes:
@@ -68,9 +68,10 @@ def simulate(
     with command(config) as settings:
         from destripe_core.agri.instrument import band_name, platform_name
         from destripe_core.simulation.granules import Simulation
-        from flows.settings import SettingsError
-        from flows.simulated import deliver_simulation
-        from flows.times import parse_period
+
+        from ..settings import SettingsError
+        from ..times import parse_period
+        from ..tools.simulated import deliver_simulation
 
         try:
             simulations = [
@@ -107,6 +108,6 @@ def print_config(config: Config = None) -> None:
     Example: `agri-destripe config > settings.toml`
     """
     with command(config) as settings:
-        from flows.settings.printing import as_toml
+        from ..settings.printing import as_toml
 
         print(as_toml(settings), end="")

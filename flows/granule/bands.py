@@ -1,0 +1,64 @@
+"""The order in which a granule's bands are read, surveyed and corrected."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+from destripe_core.agri.errors import BadGranule
+from destripe_core.agri.header import Header
+from destripe_core.agri.instrument import Channel, guide_among
+from destripe_core.geometry import ScanGeometry
+from destripe_core.recipe import Recipe
+from destripe_core.records import BandRecord
+
+from . import steps
+from .fetch import Copy
+from .runner import Runner
+from .sandbox import LANES, Crashed, Sandbox
+
+Value = TypeVar("Value")
+
+
+def reading(call: Callable[[], Value]) -> Value:
+    """A crash in a step that does little but read the file is the file's doing, if a fresh process crashes too."""
+    with suppress(Crashed):
+        return call()
+    try:
+        return call()
+    except Crashed as error:
+        raise BadGranule(f"the file crashes the HDF5 library ({error})") from None
+
+
+def surveyed(sandbox: Sandbox, copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
+    reading(lambda: sandbox.call(steps.unpack, copy, channels))
+    return sandbox.call(steps.survey, copy, header, channels)
+
+
+def correct_all(
+    runner: Runner, sandbox: Sandbox, copy: Copy, header: Header, geometry: ScanGeometry, recipe: Recipe,
+    on_band: Callable[[BandRecord], None] = lambda _: None,
+) -> tuple[BandRecord, ...]:  # fmt: skip
+    """The records of the selected bands. The guide band goes first, beside one that it cannot help.
+
+    The longest wavelengths have the worst stripes and take longest, so they start first.
+    """
+
+    def correct(channel: Channel, guide: Channel | None) -> BandRecord:
+        guide = guide if channel.thermal else None
+        on_band(record := sandbox.call(steps.correct, copy, header.name.platform, channel, geometry, recipe, guide))
+        return record
+
+    def together(chosen: list[Channel], guide: Channel | None) -> dict[Channel, BandRecord]:
+        named = {channel.name: partial(correct, channel, guide) for channel in chosen}
+        return dict(zip(chosen, runner.run_together(named, LANES), strict=True))
+
+    channels = steps.selected_channels(header, recipe)
+    ordered, lead = sorted(channels, key=lambda channel: -channel.number), guide_among(channels)
+    first = [lead, *(channel for channel in ordered if not channel.thermal)][:LANES] if lead else []
+    records = together(first, None)
+    guide = lead if lead and records[lead].is_sound else None
+    records |= together([channel for channel in ordered if channel not in first], guide)
+    return tuple(records[channel] for channel in channels)

@@ -1,0 +1,76 @@
+"""Taking a granule to publication from Python. The package `agri_destripe` offers these names."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from destripe_core.records import BandRecord
+
+from .granule.pipeline import process_granule
+from .granule.runner import Runner
+from .logs import configure_logs
+from .outcome import BandRefused, NeedsAttention, Outcome, Status
+from .prefect_environment import configured_api
+from .settings import Settings, SettingsError, load_settings
+from .storage import open_file, open_store
+
+if TYPE_CHECKING:
+    from .orchestration.granule import granule_flow
+    from .orchestration.results import outcome_of
+
+__all__ = [
+    "BandRecord", "BandRefused", "NeedsAttention", "Outcome", "SettingsError", "Status", "granule_flow", "outcome_of",
+    "process",
+]  # fmt: skip
+
+
+def process(
+    source: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    collection: str | None = None,
+    config: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, object] | None = None,
+) -> Outcome:
+    """Take one granule through detection, correction and the gate to publication, as `agri-destripe process` does.
+
+    With a Prefect API configured it is a flow run, and inside a flow a subflow. Otherwise Prefect is not imported.
+
+    Args:
+        source: An AGRI L1 file: a path or an s3:// URI.
+        out: The output: a folder or s3://bucket/prefix.
+        collection: In place of the settings'.
+        config: A TOML settings file.
+        settings: Tables as in that file, such as `{"solar": {"method": "scanline"}}`. They beat it and the environment.
+
+    Returns:
+        The fields of `process --json`. A granule that is held or has failed is an outcome too, so look at its `status`.
+
+    Raises:
+        SettingsError: A setting or a location is wrong. No work has begun then.
+    """
+    flags = dict(settings or {}) | ({"collection": collection} if collection else {})
+    in_force = load_settings(None if config is None else Path(config), **flags)
+    configure_logs(in_force.logs)
+    open_file(os.fspath(source))
+    outcome = granule_runner(os.fspath(out), in_force)(os.fspath(source))
+    if outcome.status.is_held:
+        from .monitoring.sending import tell
+
+        tell(os.fspath(out), in_force)
+    return outcome
+
+
+def granule_runner(
+    out: str, settings: Settings, on_step: Callable[[str], None] = lambda _: None
+) -> Callable[[str], Outcome]:
+    """A function from an input to its outcome, which does not raise. It runs a flow if there is a Prefect API."""
+    out = open_store(out).location()
+    if configured_api():
+        from .orchestration.granule import flow_runner
+
+        return flow_runner(out, settings)
+    return lambda source: process_granule(source, out, settings, Runner(settings.retries, on_step=on_step))

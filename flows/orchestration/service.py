@@ -1,0 +1,63 @@
+"""The watcher with all that runs beside it, as `agri-destripe watch` starts it. Prefect is imported only for work."""
+
+from __future__ import annotations
+
+from ..granule.sandbox import warm_up
+from ..ingest.hints import hints_from
+from ..ingest.watcher import Watcher
+from ..logs import log
+from ..machine.deadline import within
+from ..machine.systemd import watchdog_fed
+from ..monitoring.metrics import serving
+from ..monitoring.sending import tell
+from ..monitoring.sentry import Sentry
+from ..outcome import Outcome
+from ..settings import Settings
+from ..storage import open_store
+
+
+class Service:
+    def __init__(self, inbox: str, out: str, settings: Settings) -> None:
+        store = open_store(out, settings)
+        self._out, self._settings = store.location(), settings
+        self.watcher = Watcher(inbox, out, settings, self._run)
+        within(settings.retries.store_seconds, "the test of the output", store.check_writable)
+
+    def run_once(self) -> list[Outcome]:
+        work, outcomes = self.watcher.once(), []
+        if self.watcher.waiting:
+            warm_up()
+            from . import granule  # noqa: F401  # Here, since threads that import it together can deadlock.
+            from .embedded import prefect_api
+
+            with prefect_api(self._out, self._settings):
+                outcomes = list(work)
+        tell(self._out, self._settings)
+        return outcomes
+
+    def run_forever(self) -> None:
+        from . import granule  # noqa: F401
+        from .embedded import prefect_api
+        from .reporting import sign_of_life
+
+        watcher, settings = self.watcher, self._settings
+        sentry = Sentry(self._out, settings, lambda: sign_of_life(settings))
+        with (
+            serving(watcher, settings.monitoring) as metrics,
+            prefect_api(self._out, settings),
+            hints_from(watcher.inbox.store, settings.watch, watcher.hint),
+            sentry.on_duty(),
+            watchdog_fed(lambda: not watcher.vitals.is_stuck),
+        ):
+            warm_up()
+            log.info("watching", inbox=watcher.inbox.store.location(), out=self._out)
+            for outcome in watcher.forever():
+                sentry.notice(outcome)
+                if metrics:
+                    metrics.notice(outcome)
+        log.info("stopped")
+
+    def _run(self, source: str) -> Outcome:
+        from .granule import flow_runner
+
+        return flow_runner(self._out, self._settings)(source)

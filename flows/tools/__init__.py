@@ -1,0 +1,1 @@
+"""What the commands `compare` and `simulate` do. The service needs neither."""
