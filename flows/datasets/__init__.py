@@ -1,0 +1,1 @@
+"""Granules and products as xarray datasets. Only this package imports xarray."""
