@@ -9,7 +9,9 @@ import sys
 import tarfile
 from pathlib import Path
 
+import pystac
 import pytest
+import xarray
 
 from tests.support import ROOT, cli, contents_of, counts_of, process, products, small_granule
 
@@ -117,6 +119,20 @@ def test_its_campaign_resumes(site, api):
     assert all(after[name] == content for name, content in before.items() if not name.name.endswith(".plan.json"))
     assert len([name for name in after.keys() - before.keys() if name.parts[0] == "ledger"]) == 1
     assert len(list((site / "out").glob("campaigns/**/*.json"))) == 2
+
+
+def test_its_products_get_footprints_in_the_catalogue(site):
+    assert cli("catalog", "--out", site / "out").exit_code == 0
+    items = list(pystac.Catalog.from_file(site / "out/catalog.json").get_items(recursive=True))
+    (today,) = process(small_granule(Path("new")), "--out", "today")[1]
+    assert [item.collection_id for item in items] == ["v1", "v2", "v2"]
+    assert all(item.bbox == pystac.Item.from_file(today["provenance"]).bbox for item in items)
+    assert files_in(site / "as-written").items() == files_in(site / "out").items()
+
+
+def test_its_products_open_in_xarray(site):
+    band = xarray.open_dataset(products(site / "out")[0], engine="agri_destripe")["C09"]
+    assert (band.attrs["destriping"], "error_left_kelvin" in band.attrs) == ("corrected", False)
 
 
 def test_its_settings_load(site):
