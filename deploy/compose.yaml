@@ -1,7 +1,7 @@
 # In this folder: copy environment.example to .env and settings.example.toml to settings.toml, fill both in, then
 #   docker compose up -d --build
-# The UI is at http://127.0.0.1:4200, and no other port is published. For folders in place of S3, add their mounts
-# to the volumes below: the inbox read-only, and the output writable by user 1000.
+# The UI is at http://127.0.0.1:4200 and the metrics at http://127.0.0.1:9464/metrics. For folders in place of S3, add
+# their mounts to the volumes below: the inbox read-only, and the output writable by user 1000.
 name: agri-destripe
 
 x-image: &image
@@ -14,7 +14,7 @@ x-image: &image
 x-client: &client
   <<: *image
   env_file: [worker.env, .env]
-  environment:
+  environment: &environment
     PREFECT_API_URL: http://server:4200/api
     # Where the links in alerts lead.
     PREFECT_UI_URL: http://127.0.0.1:4200
@@ -77,6 +77,18 @@ services:
       - ${AGRI_DESTRIPE_DEPLOYMENT__INBOX:?set it in .env}
       - --out
       - ${AGRI_DESTRIPE_DEPLOYMENT__OUT:?set it in .env}
+    environment:
+      <<: *environment
+      AGRI_DESTRIPE_MONITORING__METRICS_PORT: 9464
+      # All interfaces of its own container, as for the server.
+      AGRI_DESTRIPE_MONITORING__METRICS_HOST: 0.0.0.0
+    ports:
+      - 127.0.0.1:9464:9464
+    healthcheck:
+      test: [CMD, python, -c, "import http.client as h; c = h.HTTPConnection('127.0.0.1', 9464); c.request('GET', '/healthz'); assert c.getresponse().status == 200"]
+      interval: 30s
+      start_period: 2m
+      retries: 4
 
   worker-live:
     <<: *client

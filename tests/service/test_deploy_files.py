@@ -16,7 +16,10 @@ SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 
 def test_only_loopback_is_published_and_no_password_has_a_default():
-    assert [port for service in SERVICES.values() for port in service.get("ports", ())] == ["127.0.0.1:4200:4200"]
+    assert [port for service in SERVICES.values() for port in service.get("ports", ())] == [
+        "127.0.0.1:4200:4200",
+        "127.0.0.1:9464:9464",
+    ]
     assert set(re.findall(r"\$\{\w+(..)", (DEPLOY / "compose.yaml").read_text())) == {":?"}
     assert set(dotenv_values(DEPLOY / "environment.example").values()) == {""}
 
@@ -49,7 +52,8 @@ def test_the_examples_load_and_the_image_copies_what_exists():
 def test_the_policy_allows_exactly_the_calls_that_the_code_makes():
     needs = {
         "list_objects_v2": "s3:ListBucket", "head_object": "s3:GetObject", "get_object": "s3:GetObject",
-        "put_object": "s3:PutObject", "receive_message": "sqs:ReceiveMessage", "delete_message": "sqs:DeleteMessage",
+        "put_object": "s3:PutObject", "delete_object": "s3:DeleteObject", "receive_message": "sqs:ReceiveMessage",
+        "delete_message": "sqs:DeleteMessage",
     }  # fmt: skip
     code = "".join(path.read_text() for path in (ROOT / "flows").rglob("*.py"))
     calls = set(re.findall(r"(?:\._s3|\bsqs)\.(\w+)\(", code)) - {"get_paginator"}
