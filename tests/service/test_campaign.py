@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 from pathlib import Path
 
@@ -85,6 +86,35 @@ def test_a_killed_campaign_resumes_without_redoing_work(api, tmp_path, out, monk
     _, report = reprocess(*arguments)
     assert 0 < report["processed"] == 10 - done
     assert (report["counts"], len(keys(out, "ledger", ".json"))) == ({"quarantined": 10}, 20)
+
+
+def test_ctrl_c_says_how_to_resume_and_no_band_gets_a_line(api, tmp_path, out):
+    for slot in range(12):
+        deliver(tmp_path / "archive", slot)
+    with background([*COMMAND, "reprocess", tmp_path / "archive", "--out", out], tmp_path / "log") as campaign:
+        eventually(lambda: keys(out))
+        campaign.send_signal(signal.SIGINT)
+        assert campaign.wait(60) == 130
+    said, done = (tmp_path / "log").read_text(), len(keys(out))
+    assert "Run the same command to resume" in said and "band" not in said and "Traceback" not in said
+    assert 0 < reprocess(tmp_path / "archive", "--out", out)[1]["processed"] == 12 - done
+
+
+def test_a_terminal_shows_a_progress_bar(api, archive, out, monkeypatch):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    shown = cli("reprocess", archive, "--out", out, "--to", "2025-01-15 06:15").stderr
+    assert "reprocessing" in shown and "2/2" in shown
+
+
+def test_the_flow_takes_a_method_and_can_be_a_dry_run(api, archive, out):
+    from flows.orchestration.campaign import campaign_flow
+
+    request = {"end": "2025-01-15 06:00", "platforms": ["fy-4b"], "method": "hmatv"}
+    assert campaign_flow(str(archive), str(out), **request, dry_run=True) == [str(min(archive.glob("*.HDF")))]
+    assert not out.exists()
+    campaign_flow(str(archive), str(out), **request)
+    assert "C09 by hmatv" in next(out.glob("published/**/*.json")).read_text()
 
 
 def test_dask_local(api, archive, out):

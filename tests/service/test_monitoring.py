@@ -20,12 +20,14 @@ def status(out):
     return report
 
 
-def enter(ledger, slot, kelvin=0.1, status=Status.PUBLISHED, delivery="aa"):
+def enter(ledger, slot, kelvin=0.1, status=Status.PUBLISHED, delivery="aa", late=timedelta(0), **fields):
     name = replace(SMALL, start=SMALL.start + slot * timedelta(minutes=15)).name
     band = BandRecord(band="C09", wavelength_um=6.25, outcome="corrected", reason="", amplitude_kelvin=kelvin)
-    times = {"arrived": name.end + timedelta(seconds=60), "finished": name.end + timedelta(seconds=68)}
+    times = {"arrived": name.end + late + timedelta(seconds=60), "finished": name.end + late + timedelta(seconds=68)}
     ledger.record(
-        Outcome.failure(str(name), "v1", "why").changed(status=status, delivery=delivery, bands=(band,), **times)
+        Outcome.failure(str(name), "v1", "why").changed(
+            status=status, delivery=delivery, bands=(band,), **times, **fields
+        )
     )
 
 
@@ -56,6 +58,42 @@ def test_gaps_latency_and_a_degrading_detector_are_seen(out):
         "granules held in the last day: 1",
         "FY4B REGC 4000 m: no granule since 2025-01-17 07:50 UTC",
     )
+
+
+def test_a_backfill_is_no_latency(out):
+    ledger = Ledger(open_store(str(out)), "v1")
+    enter(ledger, 500)
+    for slot in range(3):
+        enter(ledger, slot, late=timedelta(days=5))
+    assert [(spread.count, spread.most) for spread in assess(ledger, Monitoring()).latency_seconds.values()] == [
+        (1, 8),
+        (1, 68),
+    ]
+
+
+def test_status_fits_a_screen_and_groups_the_held_by_reason(out, monkeypatch):
+    ledger = Ledger(open_store(str(out)), "v1")
+    for slot in range(0, 240, 2):
+        reason = f"the file is truncated: {slot} of 999 bytes" if slot % 8 else "not an HDF5 file"
+        enter(ledger, slot, status=Status.REJECTED, reason=reason, flow_run=f"run-{slot}")
+        enter(ledger, slot + 1)
+    monkeypatch.setenv("PREFECT_UI_URL", "http://127.0.0.1:4200")
+    lines = cli("status", "--out", out).stdout.splitlines()
+    assert len(lines) < 50 and lines[0].startswith("Needs attention. collection v1: 120 published, 120 rejected")
+    held = [line.split() for line in lines if "/v2/runs/flow-run/" in line]
+    assert [(row[0], row[-1].rpartition("/")[2]) for row in held] == [("90", "run-238"), ("30", "run-232")]
+
+
+def test_status_can_be_a_check(granule, out):
+    process(granule, "--out", out)
+    assert cli("status", "--out", out, "--check").exit_code == 0
+    granule.write_bytes(b"")
+    process(granule, "--out", out)
+    assert [cli("status", "--out", out, *flags).exit_code for flags in ([], ["--check"], ["--check", "--json"])] == [
+        0,
+        1,
+        1,
+    ]
 
 
 def test_a_bad_redelivery_is_shown_as_held_but_makes_no_gap(out):
@@ -151,6 +189,9 @@ def test_deploy_is_safe_to_repeat_and_keeps_the_webhook_secret(api, tmp_path, mo
             "nightly-gaps": 1,
         }
         assert {d["parameters"]["out"] for d in deployments} == {str(tmp_path / "out")}
+        fields = [field for d in deployments for field in d["parameter_openapi_schema"]["properties"].values()]
+        assert fields and all(field["description"] for field in fields)
+        assert all(d["entrypoint"].startswith("agri_destripe.") for d in deployments)
         assert "hush" not in json.dumps(registered()) + result.output + cli("config").stdout
         monkeypatch.delenv("AGRI_DESTRIPE_MONITORING__WEBHOOK_URL")
         assert cli("deploy").exit_code == 0

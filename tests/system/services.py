@@ -3,6 +3,7 @@
 import json
 import os
 import pwd
+import shutil
 import socket
 import subprocess
 import sys
@@ -110,3 +111,15 @@ def webhook_server():
     with http_server(Handler) as url:
         hook.url = f"{url}/hush-hush"
         yield hook
+
+
+@contextmanager
+def browser_page():
+    """A page in the machine's Chromium."""
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+        yield browser.new_page(viewport={"width": 1500, "height": 1300})
+        browser.close()

@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import shutil
 import subprocess
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -15,7 +14,7 @@ from flows.orchestration.server import prefect_server
 from flows.storage import open_store
 from tests.support import COMMAND, ROOT, background, deliver, eventually, keys, problems_in
 from tests.system.drill import drill
-from tests.system.services import BIN, postgres, seaweed, webhook_server
+from tests.system.services import BIN, browser_page, postgres, seaweed, webhook_server
 
 pytestmark = pytest.mark.system
 
@@ -111,17 +110,11 @@ class TestSite:
         eventually(lambda: any("granule rejected" in alert and "not an HDF5 file" in alert for alert in site.alerts))
 
     def test_the_ui_shows_a_runs_report_and_picture(self, site, tmp_path):
-        from playwright.sync_api import expect, sync_playwright
+        from playwright.sync_api import expect
 
         (run,) = eventually(lambda: [run for run in runs(site, "06:00:00") if run["state_name"] == "Published"])
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-        with sync_playwright() as playwright:
-            browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
-            page, origin, asked = (
-                browser.new_page(viewport={"width": 1500, "height": 1300}),
-                site.url.removesuffix("/api"),
-                [],
-            )
+        origin, asked = site.url.removesuffix("/api"), []
+        with browser_page() as page:
             page.on("request", lambda request: asked.append(request.url))
             page.goto(f"{origin}/v2/runs")
             page.locator("input[type=password]").fill(site.password)
@@ -139,7 +132,6 @@ class TestSite:
             expect(page.get_by_role("cell", name="C09")).to_be_visible(timeout=30_000)
             expect(page.get_by_alt_text("picture")).to_have_js_property("naturalWidth", 1100)
             page.screenshot(path=tmp_path / "report.png")
-            browser.close()
         assert [url for url in asked if not url.startswith((origin, "data:", "blob:"))] == []
 
     def test_the_nightly_campaign_fills_a_gap(self, site):
