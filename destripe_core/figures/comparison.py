@@ -14,7 +14,7 @@ from destripe_core.figures.drawing import as_png, show
 from destripe_core.figures.framing import value_range
 
 _COLUMNS = 4
-_STRETCH = 3.0
+_STRETCH = 4.0
 
 
 def draw_comparison(original: Doubles, results: Mapping[str, Doubles], unit: str, place: str) -> dict[str, bytes]:

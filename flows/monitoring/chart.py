@@ -23,6 +23,9 @@ def draw_trends(trends: Sequence[Trend]) -> bytes:
                 times = np.array([time.replace(tzinfo=None) for time, _ in trend.points], "datetime64[s]")
                 label = trend.band.removeprefix(platform)
                 axes.plot(times, [kelvin for _, kelvin in trend.points], ".-", linewidth=0.7, markersize=3, label=label)
+        left, right = axes.get_xlim()
+        if len({time for trend in trends if trend.band.startswith(platform) for time, _ in trend.points}) == 1:
+            axes.set_xlim((left + right) / 2 - 0.5, (left + right) / 2 + 0.5)  # A day, in place of four years.
         locator = AutoDateLocator()  # type: ignore[no-untyped-call]
         axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
         axes.set(title=f"{platform}: stripes before correction", ylabel="rms, K", xlabel="UTC", ylim=(0, None))

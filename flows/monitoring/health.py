@@ -101,7 +101,7 @@ class Health(Model):
         return [
             held_table(self.held, self.runs),
             Table(
-                f"The latest of {len(self.gaps)} gaps, which lack {missing} granules",
+                f"The latest gaps. In all: {len(self.gaps)}; granules lacking: {missing}",
                 ("Series", "From", "Granules"),
                 gaps,
             ),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
@@ -96,6 +97,20 @@ def _deployments(settings: Settings) -> list[_Deployment]:
     ]
 
 
+def _form(flow: Flow[..., Any]) -> dict[str, Any]:
+    """The settings go last, since they are seldom changed there."""
+    schema = copy.deepcopy(flow.parameters.model_dump_for_openapi())
+    fields = schema["properties"]
+    fields["settings"]["position"] = len(fields)
+    if flow is campaign_flow:
+        # The UI hides a field that may be None behind a tab. The server does not enforce this schema, so it can go.
+        for field in fields.values():
+            if "anyOf" in field:
+                field.pop("default", None)
+                field |= field.pop("anyOf")[0]
+    return schema
+
+
 def _register(client: SyncPrefectClient, deployment: _Deployment, settings: Settings) -> UUID:
     flow, schedule = deployment.flow, deployment.schedule
     parameters = {name: value for name, value in deployment.parameters.items() if value}
@@ -112,7 +127,7 @@ def _register(client: SyncPrefectClient, deployment: _Deployment, settings: Sett
         work_queue_name=deployment.queue,
         # The settings travel with the deployment, so that a worker without the file cannot fall back on defaults.
         parameters=parameters | {"settings": as_parameter(settings)},
-        parameter_openapi_schema=flow.parameters.model_dump_for_openapi(),
+        parameter_openapi_schema=_form(flow),
         # A campaign's form lists choices, but the flow takes other spellings too, and checks them itself.
         enforce_parameter_schema=flow is not campaign_flow,
         job_variables={"env": ENVIRONMENT},

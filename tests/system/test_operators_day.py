@@ -69,8 +69,8 @@ def shot(site, name):
 
 
 def open_artifact(site, key):
-    artifact = eventually(lambda: site.api.get(f"/artifacts/{key}/latest").json().get("id"), 120)
-    site.page.goto(f"{site.ui}/artifacts/artifact/{artifact}")
+    found = eventually(lambda: site.api.post("/artifacts/filter", json={"artifacts": {"key": {"any_": [key]}}}).json())
+    site.page.goto(f"{site.ui}/artifacts/artifact/{found[0]['id']}")
 
 
 def open_form(site, name):
@@ -109,26 +109,30 @@ def test_the_health_report_leads_with_its_verdict_and_links_to_the_held_run(site
     deployment = site.api.get("/deployments/name/destripe-health/health").json()
     site.api.post(f"/deployments/{deployment['id']}/create_flow_run", json={})
     open_artifact(site, "health-report")
-    verdict, link = (
-        site.page.get_by_text("Needs attention.").last,
-        site.page.get_by_role("link", name="open", exact=True),
-    )
+    link = site.page.get_by_role("link", name="open", exact=True)
     site.expect(link).to_have_attribute("href", f"{site.ui}/runs/flow-run/{site.held['id']}")
-    assert (
-        verdict.bounding_box()["y"]
-        < site.page.get_by_alt_text("picture").bounding_box()["y"]
-        < link.bounding_box()["y"]
-    )
     shot(site, "health")
+    text = site.page.locator("body").inner_text()
+    assert text.index("Needs attention.") < text.index("Stripes, rms in K") < text.index("Held, by reason")
+    assert link.bounding_box()["y"] < 1300
 
 
 def test_the_campaigns_form_has_help_lists_a_method_and_a_dry_run(site):
     page, fields = site.page, open_form(site, "destripe-campaign/reprocess")
     for field in fields.values():
         site.expect(page.get_by_text(field["description"][:30]).first).to_be_visible()
+    for field, choice in (("platforms", "FY4B"), ("method", "hmatv")):
+        help_text = page.get_by_text(fields[field]["description"])
+        help_text.locator("xpath=following::button[contains(., 'Select')][1]").click()
+        page.get_by_role("option", name=choice).click()
+        page.keyboard.press("Escape")
+    page.get_by_text(fields["dry_run"]["description"]).locator("xpath=following::*[@role='switch'][1]").click()
     shot(site, "form")
-    page.screenshot(path=site.folder / "formfull.png", full_page=True)
-    (site.folder / "form.html").write_text(page.content())
+    page.get_by_role("button", name="Submit").click()
+    dry = {"flow_runs": {"state": {"name": {"any_": ["DryRun"]}}}}
+    (run,) = eventually(lambda: site.api.post("/flow_runs/filter", json=dry).json())
+    assert (run["parameters"]["method"], run["parameters"]["platforms"]) == ("hmatv", ["FY4B"])
+    assert run["state"]["message"] == "collection v1: 1 selected, of which 0 would run"
 
 
 def test_a_caller_of_a_deployment_gets_the_outcome_and_the_event_starts_a_downstream_flow(site):
