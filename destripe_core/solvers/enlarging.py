@@ -1,0 +1,31 @@
+"""Linear interpolation from a coarse grid onto one that is a whole number of times as fine."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def heightened(coarse: NDArray[Any], factor: int, rows: slice) -> NDArray[Any]:
+    return coarse[rows] if factor == 1 else _stretched(coarse, factor, np.arange(rows.start, rows.stop), axis=0)
+
+
+def widened(coarse: NDArray[Any], factor: int, columns: int) -> NDArray[Any]:
+    return _stretched(coarse, factor, np.arange(columns), axis=1)
+
+
+def enlarged(coarse: NDArray[Any], factor: int, rows: slice, columns: int) -> NDArray[Any]:
+    """Some rows of the fine image."""
+    return widened(heightened(coarse, factor, rows), factor, columns)
+
+
+def _stretched(coarse: NDArray[Any], factor: int, fine: NDArray[np.intp], axis: int) -> NDArray[Any]:
+    if factor == 1:
+        return coarse
+    position = np.clip((fine + 0.5) / factor - 0.5, 0, coarse.shape[axis] - 1)
+    before = position.astype(np.intp)
+    share = np.expand_dims((position - before).astype(coarse.dtype), 1 - axis)
+    first = coarse.take(before, axis)
+    return np.asarray(first + share * (coarse.take(before + 1, axis, mode="clip") - first))

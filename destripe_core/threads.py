@@ -1,0 +1,40 @@
+"""Spreading work that releases the interpreter lock over the cores. This needs no compiler, so readers start sooner."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+# The work is bound by memory traffic, which more threads than this do not widen.
+MOST_THREADS = 8
+CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, MOST_THREADS)
+
+
+def parallel_map(function: Callable[[Item], Value], items: Iterable[Item], most: int = MOST_THREADS) -> list[Value]:
+    """`function` of each item, in order."""
+    items = list(items)
+    if (width := min(CORES, most, len(items))) <= 1:
+        return list(map(function, items))
+    with ThreadPoolExecutor(width) as pool:
+        return list(pool.map(function, items))
+
+
+def in_order(function: Callable[[Item], Value], items: Iterable[Item], most: int) -> Iterator[Value]:
+    """The same, but never more than `most` items ahead of whoever takes the results. With 1 it is a plain `map`."""
+    if most == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(most) as pool:
+        pending: deque[Future[Value]] = deque()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > most:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
