@@ -75,12 +75,12 @@ def analyse(
         if not pattern.response and (revealed := fit_geometry([sound], shape, geometry)).period != geometry.period:
             geometry = revealed
             spectrum = measure_spectrum(ripple, block_scan_rows(geometry, shape), shape[1])
-        _, ratios, pattern = _find_pattern(field, sound, geometry)
+        _, ratios, pattern = _find_pattern(field, sound, geometry, faults.layer)
         if pattern.response:
             lines = LineMap.of(pattern.scan_rows, geometry.line_spacing).aligned(ripple)
             faults = find_line_faults(field, ripple, pattern, lines, geometry.detectors)
             sound = ripple if faults.layer is None else ripple.without(faults.layer)
-            _, ratios, pattern = _find_pattern(field, sound, geometry)
+            _, ratios, pattern = _find_pattern(field, sound, geometry, faults.layer)
     remainder = Ripple(pattern.residual, sound.weight, sound.level, sound.quietness)
     drift = measure_drift(remainder, lines, geometry.detectors, faults.touched)
     detection = _verdict(field, geometry, ratios, pattern, faults, drift)
@@ -90,7 +90,9 @@ def analyse(
     )
 
 
-def _find_pattern(field: Field, ripple: Ripple, geometry: ScanGeometry) -> tuple[Spectrum, list[float], Pattern]:
+def _find_pattern(
+    field: Field, ripple: Ripple, geometry: ScanGeometry, faults: Floats | None = None
+) -> tuple[Spectrum, list[float], Pattern]:
     scan_rows = block_scan_rows(geometry, field.values.shape)
     spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
     ratios = _peak_ratios(spectrum, geometry.period)
@@ -99,7 +101,7 @@ def _find_pattern(field: Field, ripple: Ripple, geometry: ScanGeometry) -> tuple
         ratios = max(ratios, of_gain, key=max)
     if max(ratios, default=0) < EXPECTED_PEAK_RATIO:
         return spectrum, ratios, Pattern.absent(ripple, scan_rows)
-    return spectrum, ratios, fit_pattern(ripple, scan_rows, geometry, field)
+    return spectrum, ratios, fit_pattern(ripple, scan_rows, geometry, field, faults)
 
 
 def _longer_period(field: Field, ripple: Ripple, pattern: Pattern, geometry: ScanGeometry) -> ScanGeometry | None:

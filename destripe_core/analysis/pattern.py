@@ -16,6 +16,7 @@ from scipy import ndimage
 from destripe_core.analysis.response import Response, fit_response
 from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.analysis.spectrum import harmonics
+from destripe_core.analysis.tall_sweeps import on_sloping_blocks, refined
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, inline, kernel
@@ -32,8 +33,12 @@ _MOST_STRAY_RADIANS = 1.3
 # A tile's shift counts by half where its fundamental has this signal-to-noise ratio, in power.
 _HALF_TRUST = 30.0
 # The first image's amplitude over that of the harmonic which it mirrors: for four detectors 1/9 after linear
-# resampling, and 1/3 after nearest neighbour. With more detectors every kernel leaves a strong one.
-_CRUDE_IMAGE, _MOST_IMAGED_DETECTORS = 0.2, 4
+# resampling, and 1/3 after nearest neighbour.
+_CRUDE_IMAGE, _FEW_DETECTORS = 0.2, 4
+# With more detectors every kernel leaves strong images. Beyond this many cycles a line, a cubic one's are under 4%.
+_HIGHEST_IMAGE = 0.7
+# Their fundamental is too long to place the lines more than roughly, so that is smoothed over so many tiles.
+_ROUGH_TILES = (10.0, 2.0)
 _TURN = 4096
 _COSINE = np.cos(2 * np.pi * np.arange(_TURN) / _TURN).astype(np.float32)
 
@@ -76,7 +81,10 @@ def sweep_level(ripple: Ripple, detectors: int) -> tuple[Floats, Mask]:
     return level, whole
 
 
-def fit_pattern(ripple: Ripple, scan_rows: Doubles, geometry: ScanGeometry, field: Field) -> Pattern:
+def fit_pattern(
+    ripple: Ripple, scan_rows: Doubles, geometry: ScanGeometry, field: Field, faults: Floats | None = None
+) -> Pattern:
+    """`faults` is the layer that has been taken out of the ripple, though not of the field."""
     assert geometry.period is not None
     period, blocks, (centre, spread) = geometry.period, len(ripple.mean), field.level
     level, whole = sweep_level(ripple, geometry.detectors)
@@ -89,12 +97,19 @@ def fit_pattern(ripple: Ripple, scan_rows: Doubles, geometry: ScanGeometry, fiel
         return tiles[..., :4] * passed**2, tiles[..., 4] * passed
 
     orders = tuple(harmonics(period))
+    # A gain makes true stripes uneven along the rows, so no patch is left out for that.
+    trusted, has_many = replace(ripple, weight=ripple.quietness * whole), geometry.detectors > _FEW_DETECTORS
     if geometry.curved:
         strayed = _stray_radians(*tile_sums(ripple.mean, 1)) * period / (2 * np.pi)
+        if has_many:
+            strayed = ndimage.gaussian_filter(strayed, _ROUGH_TILES, mode="reflect")
         scan_rows = _moved(scan_rows, _spread_over_blocks(strayed[..., None], blocks))
-    # A gain makes true stripes uneven along the rows, so no patch is left out for that.
-    overall = _fit_with_images(replace(ripple, weight=ripple.quietness * whole), scan_rows, level, geometry, field)
-    stripe, residual = overall.on_blocks(scan_rows, level, ripple)
+    overall = _fit_with_images(trusted, scan_rows, level, geometry, field)
+    if geometry.curved and has_many:
+        overall, scan_rows = refined(overall, trusted, scan_rows, level, field, faults)
+        stripe, residual = on_sloping_blocks(overall, scan_rows, level, ripple)
+    else:
+        stripe, residual = overall.on_blocks(scan_rows, level, ripple)
     powers, gain_shares = _powers(overall, field.sample, geometry)
 
     (offset, gain), local = np.zeros((2, *stripe.shape), np.float32), np.zeros(len(powers))
@@ -120,10 +135,13 @@ def _fit_with_images(
     orders, detectors = tuple(harmonics(geometry.period)), geometry.detectors
     if not geometry.curved or detectors < 3:
         return fit_response(ripple, scan_rows, level, geometry.period, orders)
+    if detectors > _FEW_DETECTORS:
+        highest = max(int(_HIGHEST_IMAGE * detectors), orders[-1] + 1)
+        return fit_response(ripple, scan_rows, level, geometry.period, tuple(range(1, highest + 1)))
     found = fit_response(ripple, scan_rows, level, geometry.period, (*orders, orders[-1] + 1))
     powers = _powers(found, field.sample, geometry)[0]
     mirrored, uncertainty = powers[detectors - len(powers) - 1], found.variance_by_level @ found.shares(field.sample)
-    if detectors > _MOST_IMAGED_DETECTORS or powers[-1] < _CRUDE_IMAGE**2 * mirrored + uncertainty:
+    if powers[-1] < _CRUDE_IMAGE**2 * mirrored + uncertainty:
         return found
     # A multiple of the detectors is the same on every line, and so is no stripe.
     images = tuple(order for order in range(1, 3 * detectors) if order % detectors)

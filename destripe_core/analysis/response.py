@@ -45,7 +45,7 @@ class Response:
 
     Attributes:
         coefficients: On [harmonic, (cos, sin), knot].
-        variances: Of the fitted stripe at each knot, for all the harmonics together.
+        variances: Of the fitted stripe, on [harmonic, knot].
     """
 
     period: float
@@ -68,7 +68,7 @@ class Response:
     def variance_by_level(self) -> Doubles:
         """That of the fit at each level of the tables."""
         return np.asarray(
-            _hats(_POSITIONS) @ self.variances * np.square(1 + np.abs(_POSITIONS - _POSITIONS.clip(0, 1)))
+            _hats(_POSITIONS) @ self.variances.sum(axis=0) * np.square(1 + np.abs(_POSITIONS - _POSITIONS.clip(0, 1)))
         )
 
     def shares(self, values: Floats) -> Doubles:
@@ -81,34 +81,43 @@ class Response:
         """The stripe on [phase, level]."""
         return self._tabulated(np.ones(len(self.orders)))
 
-    @cached_property
-    def ripple_table(self) -> Floats:
-        return self._tabulated(response(np.array(self.orders) / self.period))
-
     @property
     def levels_per_unit(self) -> float:
         """Steps of the tables' level for one unit of the field."""
         return (TABLE_LEVELS - 1) / (self.highest - self.lowest)
 
+    @property
+    def knot_range(self) -> tuple[float, float]:
+        reach = (self.highest - self.lowest) * _EXTRAPOLATED / (1 + 2 * _EXTRAPOLATED)
+        return self.lowest + reach, self.highest - reach
+
     def _tabulated(self, factors: Doubles) -> Floats:
         waves = _waves(self.orders, _TABLE_PHASES_A_LINE * round(self.period))
-        return np.ascontiguousarray(np.einsum("h,hcp,hcl->pl", factors, waves, self.by_level), np.float32)
+        return np.ascontiguousarray(
+            np.tensordot(factors[:, None, None] * waves, self.by_level, ((0, 1), (0, 1))), np.float32
+        )
 
     def on_blocks(self, scan_rows: Doubles, level: Floats, ripple: Ripple) -> tuple[Floats, Floats]:
         """The stripe, and the ripple's mean without it, on [block, row]."""
         stripe, residual = np.empty((2, *level.shape), np.float32)
         axes = (len(self.table) / self.period, self.lowest, self.levels_per_unit)
-        arrays = (scan_rows, level, ripple.mean, ripple.weight, self.table, self.ripple_table, stripe, residual)
+        ripple_table = self._tabulated(response(np.array(self.orders) / self.period, ripple.stride))
+        arrays = (scan_rows, level, ripple.mean, ripple.weight, self.table, ripple_table, stripe, residual)
         in_parallel(_look_up, len(level), *axes, *arrays)
         return stripe, residual
 
 
-def fit_response(ripple: Ripple, scan_rows: Doubles, level: Floats, period: float, orders: tuple[int, ...]) -> Response:
-    lowest, highest = _extremes(level[ripple.weight > 0])
-    # In a flat scene the levels differ by less than the stripes do, and belong in one bin, in the middle of it.
-    stripes = float(np.einsum("br,br", np.abs(ripple.mean), ripple.weight) / max(ripple.weight.sum(), 1e-30))
-    missing = max(1 + 4 * stripes - (highest - lowest), 0)
-    lowest, highest = lowest - missing * (0.5 + 0.5 / _LEVEL_BINS), highest + missing * (0.5 - 0.5 / _LEVEL_BINS)
+def fit_response(
+    ripple: Ripple,
+    scan_rows: Doubles,
+    level: Floats,
+    period: float,
+    orders: tuple[int, ...],
+    like: Response | None = None,
+) -> Response:
+    """`like` is an earlier fit with many harmonics. Its knots are used, and its harmonics are the prior."""
+    prior = _prior_like(like) if like else None
+    lowest, highest = like.knot_range if like else _knot_range(ripple, level)
     phases = _PHASE_BINS_A_LINE * round(period)
     sums = np.zeros((_GROUPS, _LEVEL_BINS, phases + 1, 2))
     axes = (phases / period, lowest, _LEVEL_BINS / (highest - lowest))
@@ -117,7 +126,7 @@ def fit_response(ripple: Ripple, scan_rows: Doubles, level: Floats, period: floa
     centres = sums[:, :, -1, 0].sum(axis=0) / np.maximum(weight.sum(axis=(0, 2)), 1e-30)
     hats = _hats(centres / _LEVEL_BINS)
     coefficients, variances = np.zeros((len(orders), 2, _KNOTS)), np.zeros((len(orders), _KNOTS))
-    ripples = _waves(orders, phases) * response(np.array(orders) / period)[:, None, None]
+    ripples = _waves(orders, phases) * response(np.array(orders) / period, ripple.stride)[:, None, None]
     # Uneven weights couple the harmonics a little, which a second round takes out.
     for _ in range(2):
         for index, waves in enumerate(ripples):
@@ -125,12 +134,20 @@ def fit_response(ripple: Ripple, scan_rows: Doubles, level: Floats, period: floa
             matrices = matrices.reshape(_GROUPS, _LEVEL_BINS, 2, 2)
             rights = np.einsum("glp,cp->glc", left, waves)
             rights += np.einsum("glcd,dl->glc", matrices, coefficients[index] @ hats.T)
-            found, variances[index] = _fit_harmonic(matrices, rights, hats)
+            found, variances[index] = _fit_harmonic(matrices, rights, hats, prior)
             found = _within_reason(found, highest - lowest)
             left -= weight * (hats @ (found - coefficients[index]).T @ waves)
             coefficients[index] = found
     reach = _EXTRAPOLATED * (highest - lowest)
-    return Response(period, orders, coefficients, variances.sum(axis=0), lowest - reach, highest + reach)
+    return Response(period, orders, coefficients, variances, lowest - reach, highest + reach)
+
+
+def _knot_range(ripple: Ripple, level: Floats) -> tuple[float, float]:
+    lowest, highest = _extremes(level[ripple.weight > 0])
+    # In a flat scene the levels differ by less than the stripes do, and belong in one bin, in the middle of it.
+    stripes = float(np.einsum("br,br", np.abs(ripple.mean), ripple.weight) / max(ripple.weight.sum(), 1e-30))
+    missing = max(1 + 4 * stripes - (highest - lowest), 0)
+    return lowest - missing * (0.5 + 0.5 / _LEVEL_BINS), highest + missing * (0.5 - 0.5 / _LEVEL_BINS)
 
 
 def _within_reason(coefficients: Doubles, span: float) -> Doubles:
@@ -159,7 +176,7 @@ def _waves(orders: tuple[int, ...], phases: int) -> Doubles:
     return np.stack([np.cos(angle), np.sin(angle)], axis=1)
 
 
-def _fit_harmonic(matrices: Doubles, rights: Doubles, hats: Doubles) -> tuple[Doubles, Doubles]:
+def _fit_harmonic(matrices: Doubles, rights: Doubles, hats: Doubles, prior: Doubles | None) -> tuple[Doubles, Doubles]:
     """One harmonic's [(cos, sin), knot] and its variance by knot, from its normal equations on [group, level bin]."""
     matrix, right = matrices.sum(axis=0), rights.sum(axis=0)
     information = np.einsum("glcc->gl", matrices)
@@ -175,12 +192,13 @@ def _fit_harmonic(matrices: Doubles, rights: Doubles, hats: Doubles) -> tuple[Do
     # The level with the largest significant amplitude sets the scale of the priors.
     sizes = np.square(own).sum(axis=1)
     size = max(float((sizes - 16 / (precision * total)).max()), float(np.average(sizes, weights=precision * total)))
-    systems = np.eye(2 * _KNOTS) + (size * _PRIORS) @ normal
-    fits = np.linalg.solve(systems, (size * _PRIORS) @ pull[:, None])[..., 0]
+    priors = size * _PRIORS if prior is None else prior[None]
+    systems = np.eye(2 * _KNOTS) + priors @ normal
+    fits = np.linalg.solve(systems, priors @ pull[:, None])[..., 0]
     evidence = (fits @ pull - np.linalg.slogdet(systems)[1]) / 2
     odds = np.exp(evidence - evidence.max())
     fit = np.average(fits, axis=0, weights=odds)
-    variances = np.einsum("pii->pi", np.linalg.solve(systems, size * _PRIORS)) + np.square(fits - fit)
+    variances = np.einsum("pii->pi", np.linalg.solve(systems, priors)) + np.square(fits - fit)
     return fit.reshape(2, _KNOTS), np.average(variances, axis=0, weights=odds).reshape(2, _KNOTS).mean(axis=0)
 
 
@@ -190,6 +208,16 @@ def _prior(slope: float, bend: float) -> Doubles:
     distance = np.abs(position[:, None] - position) / 0.3
     curve = (1 + distance + distance**2 / 3) * np.exp(-distance)
     return np.asarray(np.kron(np.eye(2), 1 + slope**2 * np.outer(position, position) + bend**2 * curve))
+
+
+def _prior_like(other: Response) -> Doubles:
+    """Detectors that differ at random give every harmonic the same size, and the same dependence on the level.
+
+    It is made wider than the `other` fit's harmonics show, which are few, and of which the images are smaller.
+    """
+    curves = other.coefficients.reshape(-1, _KNOTS)
+    shared = curves.T @ curves / len(curves)
+    return np.asarray(4 * np.kron(np.eye(2), shared) + 0.1 * shared.diagonal().mean() * _prior(2.0, 0.1))
 
 
 _PRIORS = np.stack([_prior(*sizes) for sizes in _SLOPES_AND_BENDS])

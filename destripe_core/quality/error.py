@@ -131,7 +131,8 @@ def _pattern_error(analysis: Analysis) -> float:
     # The lines' places err too, more so the weaker the fit, and that costs in proportion to the pattern.
     misplaced = _MISPLACED_LINES * float(np.sqrt(fit * powers.sum()))
     # The images that resampling makes go on beyond those that were fitted.
-    unfitted_images = _UNFITTED_IMAGES * float(powers[len(harmonics(response.period)) :].sum())
+    images = powers[len(harmonics(response.period)) :]
+    unfitted_images = _UNFITTED_IMAGES * float(images.sum() if analysis.geometry.detectors <= 4 else images[-1:].sum())
     return _RESPONSE_VARIANCE * fit + misplaced + unfitted_images + _LOCAL_PATTERN * pattern.local_power
 
 
