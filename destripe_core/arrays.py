@@ -38,7 +38,8 @@ class Field:
     def of(cls, image: NDArray[Any], valid: Mask) -> Field:
         stride = max(1, len(image) // _SAMPLED_ROWS)
         rows = np.flatnonzero(valid.any(axis=1))[::stride]
-        offset, unit = _offset_and_unit(image[rows].astype(np.float64), valid[rows])
+        exact = np.float32 if image.dtype == np.uint16 else np.float64
+        offset, unit = _offset_and_unit(image[rows].astype(exact), valid[rows])
         blank = cls(np.empty((0, 0), np.float32), np.ascontiguousarray(valid), offset, unit)
         return blank.holding(image)
 
@@ -77,7 +78,7 @@ def split_missing(image: ArrayLike) -> tuple[NDArray[Any], Mask]:
     return data, valid
 
 
-def _offset_and_unit(sample: Doubles, valid: Mask) -> tuple[float, float]:
+def _offset_and_unit(sample: NDArray[Any], valid: Mask) -> tuple[float, float]:
     if not valid.any():
         return 0.0, 1.0
     offset = float(np.median(sample[valid]))

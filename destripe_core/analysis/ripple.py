@@ -23,6 +23,8 @@ _VARIANCE_FLOOR = 0.3
 _UNEVEN, _TILE_ROWS = 25.0, 16
 # Results are transposed so many rows at a time, which fills whole cache lines.
 _HELD_ROWS = 16
+# The image is reduced in strips of so many rows, each only as wide as its data, which passes over most of space.
+_STRIP_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -121,10 +123,10 @@ def measure_steps(field: Field) -> tuple[Floats, Floats]:
 def _block_means(field: Field, reach: tuple[int, int], destriped: bool, guide: Guide | None) -> Floats:
     """Weight, mean and level. The mean is of each row less the mean of the rows `reach` above and below it."""
     rows, columns = field.values.shape
-    sums = np.empty((3, len(block_centres(columns)), rows), np.float32)
+    sums = np.zeros((3, len(block_centres(columns)), rows), np.float32)
     other, slope, tile = (guide.field, guide.slope, guide.tile_rows) if guide else (field, field.values, 0)
     images = (field.values, field.valid.view(np.uint8), other.values, other.valid.view(np.uint8))
-    in_parallel(_reduce, rows, *images, slope, tile, *reach, destriped, block_width(columns), sums)
+    in_parallel(_reduce, -(-rows // _STRIP_ROWS), *images, slope, tile, *reach, destriped, block_width(columns), sums)
     return sums
 
 
@@ -159,24 +161,51 @@ def _reduce(
     up: int, down: int, destriped: bool, width: int, out: Floats,
 ) -> None:  # fmt: skip
     rows, columns = values.shape
-    # Three rows in turn of each quantity; the variance is taken over 3 × 5 pixels.
+    seen = np.empty(columns, np.uint8)
+    for strip in range(start, stop):
+        top, bottom = strip * _STRIP_ROWS, min((strip + 1) * _STRIP_ROWS, rows)
+        seen[:] = 0
+        for row in range(top, bottom):
+            has = valid[row]
+            for column in range(columns):
+                seen[column] |= has[column]
+        left, right = 0, columns
+        while left < right and not seen[left]:
+            left += 1
+        while left < right and not seen[right - 1]:
+            right -= 1
+        if left < right:
+            _reduce_strip(
+                top, bottom, left // width, -(-right // width), values, valid, guide, guided, slope, tile_rows,
+                up, down, destriped, width, out,
+            )  # fmt: skip
+
+
+@kernel
+def _reduce_strip(
+    start: int, stop: int, first_block: int, end_block: int, values: Floats, valid: Mask, guide: Floats, guided: Mask,
+    slope: Floats, tile_rows: int, up: int, down: int, destriped: bool, width: int, out: Floats,
+) -> None:  # fmt: skip
+    # The variance is taken over 3 × 5 pixels, so the strip has a margin, in whole blocks.
+    margin = -(-3 // width)
+    skipped = min(margin, first_block)
+    left, right = (first_block - skipped) * width, min((end_block + margin) * width, values.shape[1])
+    rows, columns, blocks = len(values), right - left, -(-(right - left) // width)
+    # Three rows in turn of each quantity.
     ripple, usable = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
     energy, present = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
     energies, presents = np.zeros(columns + 4, np.float32), np.zeros(columns + 4, np.float32)
     predicted, known = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
-    terms, pending = (
-        np.zeros((3, out.shape[1] * width), np.float32),
-        np.zeros((_HELD_ROWS, 3, out.shape[1]), np.float32),
-    )
+    terms, pending = np.zeros((3, blocks * width), np.float32), np.zeros((_HELD_ROWS, 3, blocks), np.float32)
     trust, ripples, levels = terms[0], terms[1], terms[2]
     for row in range(start - 1, stop + 1):
         slot = (row + 3) % 3
         here, has_here, squares, counted = ripple[slot], usable[slot], energy[slot], present[slot]
         if up <= row < rows - max(down, 0):
-            _across(values, valid, row, up, down, here, has_here)
+            _across(values, valid, row, left, up, down, here, has_here)
             if tile_rows:
-                _across(guide, guided, row, up, down, predicted, known)
-                factor = slope[row // tile_rows]
+                _across(guide, guided, row, left, up, down, predicted, known)
+                factor = slope[row // tile_rows, left:]
                 for column in range(columns):
                     here[column] -= has_here[column] * factor[column] * predicted[column]
         else:
@@ -185,14 +214,14 @@ def _reduce(
             for column in range(columns):
                 squares[column], counted[column] = here[column] * here[column], has_here[column]
         elif 0 <= row < rows:
-            _along(values[row], valid[row], squares, counted)
+            _along(values[row, left:right], valid[row, left:right], squares, counted)
         else:
             squares[:], counted[:] = 0, 0
         if row <= start:
             continue
         _add_rows(energy, energies[2:])
         _add_rows(present, presents[2:])
-        here, has_here, scene = ripple[(row + 2) % 3], usable[(row + 2) % 3], values[row - 1]
+        here, has_here, scene = ripple[(row + 2) % 3], usable[(row + 2) % 3], values[row - 1, left:]
         for column in range(columns):
             count = _five(presents, column)
             variance = _five(energies, column) + np.float32(_VARIANCE_FLOOR) * count + np.float32(1e-6)
@@ -209,16 +238,19 @@ def _reduce(
                 total[block] /= max(weight[block], np.float32(1e-30))
         if held == _HELD_ROWS or row == stop:
             for term in range(3):
-                for block in range(out.shape[1]):
+                for block in range(end_block - first_block):
                     for at in range(held):
-                        out[term, block, np.uint64(row - held + at)] = pending[at, term, block]
+                        place = np.uint64(first_block + block), np.uint64(row - held + at)
+                        out[term, place[0], place[1]] = pending[at, term, np.uint64(skipped + block)]
 
 
 @inline
-def _across(values: Floats, valid: Mask, row: int, up: int, down: int, ripple: Floats, usable: Floats) -> None:
-    above, here, below = values[row - up], values[row], values[row + down]
-    has_above, has_here, has_below = valid[row - up], valid[row], valid[row + down]
-    for column in range(len(here)):
+def _across(
+    values: Floats, valid: Mask, row: int, left: int, up: int, down: int, ripple: Floats, usable: Floats
+) -> None:
+    above, here, below = values[row - up, left:], values[row, left:], values[row + down, left:]
+    has_above, has_here, has_below = valid[row - up, left:], valid[row, left:], valid[row + down, left:]
+    for column in range(len(ripple)):
         whole = np.float32(has_above[column] & has_here[column] & has_below[column])
         usable[column] = whole
         ripple[column] = whole * (here[column] - np.float32(0.5) * (above[column] + below[column]))
