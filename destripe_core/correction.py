@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from destripe_core.agri.band import Band, digest
+from destripe_core.agri.band import Band
+from destripe_core.agri.sample import whole_digest, whole_strips
 from destripe_core.arrays import Counts
 from destripe_core.diagnosis import Diagnosis
 from destripe_core.methods import find_method, scanline
+from destripe_core.methods.base import Estimate
 from destripe_core.quality.gate import Gate
 from destripe_core.quality.metrics import Baseline, measure_band, measure_untouched
 from destripe_core.recipe import Trial
@@ -19,7 +22,10 @@ from destripe_core.records import Attempt, BandOutcome, BandRecord, Metrics
 def correct_band(
     band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate
 ) -> tuple[BandRecord, Counts | None]:
-    """The band's record and its new counts, if any. For a refused band those are the first method's, to be held."""
+    """The band's record and its new counts, if any. For a refused band those are the first method's, to be held.
+
+    A `Sample` can be given only `scanline`, and the counts are those of its whole band.
+    """
     if diagnosis.record.outcome is BandOutcome.STRIPED:
         record, counts = _try_in_turn(band, diagnosis, trials, gate)
     else:
@@ -31,6 +37,13 @@ def correct_band(
 
 def attempt(band: Band, baseline: Baseline, trial: Trial, gate: Gate, flagged_share: float) -> tuple[Attempt, Counts]:
     """Run one method, and judge the rounded counts that would be written."""
+    return _attempt(band, baseline, trial, gate, flagged_share)[:2]
+
+
+def _attempt(
+    band: Band, baseline: Baseline, trial: Trial, gate: Gate, flagged_share: float
+) -> tuple[Attempt, Counts, Estimate | None]:
+    """Also the estimate, unless the solver diverged and the counts are the band's own."""
     if trial.parameters == scanline.Parameters():
         estimate = baseline.expectation.estimate
     else:
@@ -48,7 +61,7 @@ def attempt(band: Band, baseline: Baseline, trial: Trial, gate: Gate, flagged_sh
         refusals=refusals if finite else ("the solver diverged",),
         waived=baseline.waived,
     )
-    return report, counts
+    return report, counts, estimate if finite else None
 
 
 def _try_in_turn(
@@ -56,20 +69,33 @@ def _try_in_turn(
 ) -> tuple[BandRecord, Counts | None]:
     assert diagnosis.analysis is not None
     baseline = Baseline.of(diagnosis.analysis, diagnosis.noise)
-    record, first = diagnosis.record.changed(original_sha256=digest(band.counts)), None
+    record, first = diagnosis.record.changed(original_sha256=whole_digest(band)), None
     for trial in trials:
-        report, counts = attempt(band, baseline, trial, gate, record.flagged_share)
-        if diagnosis.clipped and counts is not band.counts:
-            counts[diagnosis.clipped.places] = diagnosis.clipped.bounds
+        report, counts, estimate = _attempt(band, baseline, trial, gate, record.flagged_share)
         record = record.changed(attempts=(*record.attempts, report))
         if not report.refusals:
             record = record.changed(outcome=BandOutcome.CORRECTED, method=trial.method)
-            return _with_errors(record, band, report.metrics), counts
-        if first is None:
-            first = counts
+            return _with_errors(record, band, report.metrics), _to_write(band, diagnosis, counts, estimate)
+        first = first or (counts, estimate)
+    assert first is not None
     reason = "; ".join(f"{tried.method}: {', '.join(tried.refusals)}" for tried in record.attempts)
     record = record.changed(outcome=BandOutcome.REFUSED, method=trials[0].method, reason=reason)
-    return _with_errors(record, band, record.attempts[0].metrics), first
+    return _with_errors(record, band, record.attempts[0].metrics), _to_write(band, diagnosis, *first)
+
+
+def _to_write(band: Band, diagnosis: Diagnosis, counts: Counts, estimate: Estimate | None) -> Counts:
+    """The whole band's new counts, given those that were judged."""
+    if estimate is None:
+        return band.whole().counts
+    if band.stride > 1:
+        assert estimate.on_whole_rows and diagnosis.analysis
+        scale, counts = diagnosis.analysis.field, np.empty(band.whole().counts.shape, np.uint16)
+        for rows, strip in whole_strips(band):
+            values = replace(scale, valid=np.ones(strip.counts.shape, bool)).holding(strip.counts).values
+            counts[rows] = strip.without(estimate.on_whole_rows(values, rows, band.stride), scale.unit)
+    if diagnosis.clipped:
+        counts[diagnosis.clipped.places] = diagnosis.clipped.bounds
+    return counts
 
 
 def _leave_alone(band: Band, diagnosis: Diagnosis, gate: Gate) -> BandRecord:

@@ -41,7 +41,10 @@ def diagnose(
     guide: Field | None = None,
     ripple: Ripple | None = None,
 ) -> Diagnosis:
-    """`ripple` is the band's, if it has been measured for the granule's geometry already."""
+    """`ripple` is the band's, if it has been measured for the granule's geometry already.
+
+    For a `Sample`, the geometry and the guide are sampled alike, and the flags are those of its whole band.
+    """
     field = band.field()
     if obstacle := _obstacle(band, field):
         return _unusable(band, obstacle)
@@ -49,7 +52,7 @@ def diagnose(
     if not analysis.ripple.weight.any():
         return _unusable(band, "no three adjacent rows have data")
     found, noise, clipped = analysis.detection, measure_noise(analysis), find_clipped(band, analysis)
-    flags = clipped.marked_in(band) if clipped else band.flags
+    flags = clipped.marked_in(band.whole()) if clipped else band.whole().flags
     has_faults = found.bad_lines or found.bad_stretches or found.restless_lines
     if not found.striped:
         outcome, reason = BandOutcome.CLEAN, "no stripes found"
@@ -57,14 +60,17 @@ def diagnose(
         outcome, reason = BandOutcome.CLEAN, f"stripes of {found.amplitude:.2f} counts are too weak to correct"
     else:
         outcome, reason = BandOutcome.STRIPED, " and ".join(_kinds(found))
-    record = _record(band, flags, outcome, reason, *_noise_findings(noise, analysis)).changed(detection=found)
+    record = _record(band, flags, outcome, reason, *_noise_findings(noise, analysis, band.stride)).changed(
+        detection=found
+    )
     unit = "amplitude_kelvin" if band.channel.infrared else "amplitude_reflectance"
     record = record.changed(**{unit: found.amplitude * band.value_per_count()})
     return Diagnosis(record, flags, analysis, noise, clipped)
 
 
 def _unusable(band: Band, reason: str) -> Diagnosis:
-    return Diagnosis(_record(band, band.flags, BandOutcome.UNUSABLE, reason), band.flags)
+    flags = band.whole().flags
+    return Diagnosis(_record(band, flags, BandOutcome.UNUSABLE, reason), flags)
 
 
 def _obstacle(band: Band, field: Field) -> str | None:
@@ -79,8 +85,9 @@ def _obstacle(band: Band, field: Field) -> str | None:
 def _record(band: Band, flags: Flags | None, outcome: BandOutcome, reason: str, *findings: str) -> BandRecord:
     flagged = None
     if flags is not None:
-        kinds = {kind.meaning: int(np.count_nonzero(flags & np.uint8(kind))) for kind in Flag}
-        rows, share = int(np.count_nonzero(flags.any(axis=1))), band.share_of(flags)
+        marked = flags[flags.any(axis=1)]
+        kinds = {kind.meaning: int(np.count_nonzero(marked & np.uint8(kind))) for kind in Flag}
+        rows, share = len(marked), band.whole().share_of(flags)
         flagged = Flagged(**kinds, rows=rows, share=share, sha256=hashlib.sha256(flags.data).hexdigest())
         findings = (*findings, *(f"{count} {kind} pixels flagged" for kind, count in kinds.items() if count))
     return BandRecord(
@@ -100,7 +107,7 @@ def _kinds(found: Detection) -> list[str]:
     return [kind for kind, present in kinds.items() if present]
 
 
-def _noise_findings(noise: Noise, analysis: Analysis) -> Iterator[str]:
+def _noise_findings(noise: Noise, analysis: Analysis, stride: int) -> Iterator[str]:
     unit, geometry = analysis.field.unit, analysis.geometry
     if noise.noisy_row is not None:
         # A file does not say which detector is which, so they are counted from the image's first row.
@@ -109,6 +116,6 @@ def _noise_findings(noise: Noise, analysis: Analysis) -> Iterator[str]:
         yield f"noisy detector {number} of {geometry.detectors}: {rms:.1f} counts rms, as on row {noise.noisy_row}"
     if noise.interference_columns is not None:
         rms = unit * noise.interference_variance**0.5
-        yield f"interference of {rms:.1f} counts rms, every {noise.interference_columns:.0f} columns"
+        yield f"interference of {rms:.1f} counts rms, every {stride * noise.interference_columns:.0f} columns"
     if noise.sweep_variance:
         yield f"whole sweeps drift by {unit * noise.sweep_variance**0.5:.1f} counts rms"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -61,7 +61,26 @@ class ScanGeometry:
     def scan_row(self, rows: ArrayLike, columns: ArrayLike) -> NDArray[np.float64]:
         """The north-south mirror angle, in rows, on the grid `rows` × `columns`. Stripes follow its contours."""
         down = np.asarray(rows, dtype=np.float64)[:, None] - self.centre_row
-        along = np.asarray(columns, dtype=np.float64)[None, :] - self.centre_column
+        along = whole_columns(self, columns)[None, :] - self.centre_column
         if self.curved:
             down = np.arctan(np.tan(down * self.step) / np.cos(along * self.step)) / self.step
         return np.asarray(down + (self.centre_row + self.tilt * along))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sampled(ScanGeometry):
+    """A whole image's geometry, for an array that holds one of its columns in every `stride`."""
+
+    stride: int
+
+
+def with_stride(geometry: ScanGeometry, stride: int) -> ScanGeometry:
+    """The same scan as a sample of the image sees it, or with a stride of 1 as the image does."""
+    fields = {name: value for name, value in asdict(geometry).items() if name != "stride"}
+    return ScanGeometry(**fields) if stride == 1 else _Sampled(**fields, stride=stride)
+
+
+def whole_columns(geometry: ScanGeometry, columns: ArrayLike) -> NDArray[np.float64]:
+    """Where some columns of an array lie in the whole image."""
+    stride = geometry.stride if isinstance(geometry, _Sampled) else 1
+    return np.asarray(columns, dtype=np.float64) * stride + stride // 2

@@ -8,34 +8,48 @@ unlike Numba's own pools they may be entered from several threads at once and ne
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
+from destripe_core.threads import CORES, MOST_THREADS
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-Item = TypeVar("Item")
-Value = TypeVar("Value")
 
 # Everything in fast-math but the promise that no NaN or infinity occurs.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"}}
-# The kernels are bound by memory traffic, which more threads than this do not widen.
-_MOST_THREADS = 8
 # With fewer elements than this in any one array, waking other threads costs more than it saves.
 _LEAST_SHARED = 1_000_000
-_threads = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST_THREADS)
+_threads = CORES
+
+
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Before it loads cached code, Numba imports all that it would need to compile some, which takes 0.3 s.
+
+    Cached code needs only the runtime. A kernel that is not cached goes the usual way.
+    """
+
+    def load_overload(self, signature: object, context: object) -> object:
+        with suppress(AttributeError, TypeError, OSError):  # These are Numba's internals, and may change.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        return super().load_overload(signature, context)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use. The code is cached beside the source, else in the user's cache, else not at all."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = _QuickCache(function)
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:
@@ -44,7 +58,7 @@ def inline(function: Function) -> Function:
 
 
 def load_compiler() -> None:
-    """Numba imports much of itself at the first call of any kernel. This makes that call."""
+    """Numba sets up its runtime at the first call of any kernel. This makes that call."""
     _nothing()
 
 
@@ -68,13 +82,7 @@ def in_parallel(function: Callable[..., None], size: int, *arguments: object) ->
         other.result()
 
 
-def parallel_map(function: Callable[[Item], Value], items: Iterable[Item], most: int = _MOST_THREADS) -> list[Value]:
-    """`function` of each item, in order, for work that releases the interpreter lock."""
-    with ThreadPoolExecutor(min(_threads, most)) as pool:
-        return list(pool.map(function, items))
-
-
 @cache
 def _pool(process_id: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="kernel")
+    return ThreadPoolExecutor(MOST_THREADS, thread_name_prefix="kernel")

@@ -13,6 +13,7 @@ from destripe_core.agri.instrument import INVALID, Channel
 from destripe_core.arrays import Counts, Doubles, Field, Floats, Mask
 from destripe_core.faults.flags import Flags, find_flags
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.strips import strips
 
 # A band's extreme count marks saturation if it is this many times as common as the counts next to it.
 _PILE_UP = 5
@@ -20,39 +21,69 @@ _PILE_NEIGHBOURS = 8
 
 
 @dataclass(frozen=True)
-class Band:
-    """Counts with their calibration table, whose unusable entries are NaN.
+class Screening:
+    """What has been found in a band's counts already, which spares a second search. See `Band` for the meanings."""
 
-    `sound_histogram` spares a second search: it is that of the same counts, in which nothing was found to flag.
-    """
+    flags: Flags | None
+    limits: tuple[int, int] | None = None
+    histogram: NDArray[np.int64] | None = None
+
+
+@dataclass(frozen=True)
+class Band:
+    """Counts with their calibration table, whose unusable entries are NaN."""
 
     channel: Channel
     counts: Counts
     table: Floats
-    sound_histogram: NDArray[np.int64] | None = None
+    known: Screening | None = None
+
+    @property
+    def stride(self) -> int:
+        """A `Sample` holds one column in so many of its `whole` band."""
+        return 1
+
+    def whole(self) -> Band:
+        return self
+
+    def part(self, window: slice | tuple[slice, slice]) -> Band:
+        """Some of its pixels, of which the same are flagged or saturated as here."""
+        flags = None if self.flags is None else np.ascontiguousarray(self.flags[window])
+        return Band(self.channel, np.ascontiguousarray(self.counts[window]), self.table, Screening(flags, self.limits))
 
     @cached_property
     def flags(self) -> Flags | None:
         """Garbled and stuck pixels, if there are any."""
-        if self.sound_histogram is not None:
-            return None
+        if self.known:
+            return self.known.flags
         return find_flags(self.counts, self.counts < INVALID, min(len(self.table), INVALID))
 
     def share_of(self, flags: Flags | None) -> float:
         """The share of the pixels, fill aside, that a flag layer marks."""
-        return 0.0 if flags is None else float(np.count_nonzero(flags) / np.count_nonzero(self.counts < INVALID))
+        if flags is None:
+            return 0.0
+        present = sum(np.count_nonzero(self.counts[rows] < INVALID) for rows in strips(self.counts.shape))
+        return float(np.count_nonzero(flags) / present)
 
     @cached_property
     def histogram(self) -> NDArray[np.int64]:
-        return self._histogram_of(self.counts) if self.sound_histogram is None else self.sound_histogram
+        if self.known and self.known.histogram is not None:
+            return self.known.histogram
+        return self._histogram_of(self.counts)
 
     def _histogram_of(self, counts: Counts) -> NDArray[np.int64]:
-        """Flagged pixels count as fill."""
-        return count_values(counts if self.flags is None else np.where(self.flags, np.uint16(INVALID), counts))
+        """Of the pixels that are not flagged."""
+        histogram = count_values(counts)
+        if self.flags is not None:
+            for rows in strips(counts.shape, 2**22):
+                histogram -= np.bincount(counts[rows][self.flags[rows] > 0], minlength=len(histogram))
+        return histogram
 
     @cached_property
     def limits(self) -> tuple[int, int]:
         """The lowest and highest count that a measurement can have. Beyond lie saturation and the fill codes."""
+        if self.known and self.known.limits:
+            return self.known.limits
         calibrated = np.flatnonzero(np.isfinite(self.table[:INVALID]))
         if not calibrated.size:
             return 1, 0

@@ -1,24 +1,43 @@
 """Reading and writing whole 2-D datasets.
 
-The usual storage, deflate with or without shuffle, goes chunk by chunk through libdeflate on all cores. Any other
-goes through h5py. Either way a dataset keeps its type, its chunks and its filters.
+The usual storage, deflate with or without shuffle, goes chunk by chunk through faster libraries than HDF5's zlib, on
+all cores. Any other goes through h5py. Either way a dataset keeps its type, its chunks and its filters. One chunk may
+be a whole band of a gigabyte, so nothing here makes more copies of one than it must.
 """
 
 from __future__ import annotations
 
+import io
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import product
 from typing import Any
 
 import deflate
 import h5py
 import numpy as np
+from isal import isal_zlib
 from numpy.typing import NDArray
+from zlib_ng import zlib_ng
 
-from destripe_core.kernels import parallel_map
+from destripe_core.strips import strips
+from destripe_core.threads import parallel_map
 
-# Below this a chunk costs more in Python than libdeflate saves.
+# Below this a chunk costs more in Python than the libraries save.
 _SMALLEST_CHUNK = 4096
+# The values in a window of the dataset, which may be worked out only when they are asked for.
+Source = Callable[[tuple[slice, slice]], NDArray[Any]]
+Chunks = dict[tuple[int, int], bytes]
+
+
+class Effort(Enum):
+    """Each writes ordinary deflate."""
+
+    FAST = auto()  # ISA-L: ten times as fast as zlib's level 6, and on noisy counts 0 to 6% larger.
+    THOROUGH = auto()  # libdeflate: as small as zlib makes it at the dataset's level.
+    RUNS = auto()  # Only repeats of one byte, which is both quicker and smaller for a layer that changes slowly.
 
 
 @dataclass(frozen=True)
@@ -42,10 +61,10 @@ class Codec:
         codes = [entry[0] for entry in filters]
         if codes not in ([h5py.h5z.FILTER_DEFLATE], [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]):
             return None
-        return cls(dataset.chunks, dataset.dtype, len(codes) == 2, _effort(filters[-1][2][0]))
+        return cls(dataset.chunks, dataset.dtype, len(codes) == 2, filters[-1][2][0])
 
     def decode(self, stored: bytes) -> NDArray[Any]:
-        """Raises ValueError unless `stored` holds exactly one chunk. It never inflates more than that."""
+        """In native byte order. Raises ValueError unless `stored` holds exactly one chunk, and never inflates more."""
         item, size = self.dtype.itemsize, self.shape[0] * self.shape[1]
         raw: NDArray[np.uint8]
         try:
@@ -56,27 +75,54 @@ class Codec:
             raise ValueError("a chunk has the wrong size")
         if self.shuffle and item == 2:  # The usual case, in whole words: copying single bytes is several times slower.
             planes = raw.reshape(2, *self.shape)
-            words = np.left_shift(planes[1 - self._big_endian], 8, dtype=np.uint16)
-            words |= planes[self._big_endian]
+            words = np.empty(self.shape, np.uint16)
+            for rows in strips(self.shape):
+                np.left_shift(planes[1 - self._big_endian, rows], 8, out=words[rows], dtype=np.uint16)
+                words[rows] |= planes[self._big_endian, rows]
             return np.asarray(words.view(self.dtype.newbyteorder("=")))
         if self.shuffle:
             raw = np.ascontiguousarray(raw.reshape(item, size).T)
-        return raw.view(self.dtype).reshape(self.shape)
+        values = raw.view(self.dtype.newbyteorder("=")).reshape(self.shape)
+        if not self.dtype.isnative:
+            for rows in strips(self.shape):
+                values[rows] = _swapped(values[rows])
+        return values
 
-    def encode(self, values: NDArray[Any]) -> bytes:
+    def encode(self, values: NDArray[Any], effort: Effort = Effort.FAST) -> bytes:
         """`values` may be smaller than a chunk, at the dataset's edge."""
         if values.shape != self.shape:
             values = np.pad(values, [(0, whole - side) for whole, side in zip(self.shape, values.shape, strict=True)])
-        native = np.ascontiguousarray(values, self.dtype.newbyteorder("="))
-        raw: NDArray[np.uint8]
-        if self.shuffle and native.itemsize == 2:
-            raw = np.empty((2, *self.shape), np.uint8)
-            np.right_shift(native, 8, out=raw[1 - self._big_endian], casting="unsafe")
-            raw[self._big_endian] = native
-        else:
-            raw = native.astype(self.dtype, copy=False).reshape(-1, 1).view(np.uint8)
-            raw = np.ascontiguousarray(raw.T) if self.shuffle else raw
-        return bytes(deflate.zlib_compress(raw, self.level))
+        if effort is Effort.THOROUGH:
+            raw, at = np.empty(values.size * self.dtype.itemsize, np.uint8), 0
+            for piece in self._as_stored(values):
+                raw[at : at + piece.nbytes], at = piece.ravel().view(np.uint8), at + piece.nbytes
+            # On counts, libdeflate's level 3 comes as low as zlib's 6. On single bytes it takes its own 6.
+            level = 3 if self.level <= 6 and self.dtype.itemsize > 1 else max(self.level, 6)
+            return deflate.zlib_compress(raw, level)  # type: ignore[no-any-return]
+        compressor: Any = (
+            isal_zlib.compressobj(2) if effort is Effort.FAST else zlib_ng.compressobj(1, strategy=zlib_ng.Z_RLE)
+        )
+        stored = io.BytesIO()
+        for piece in self._as_stored(values):
+            stored.write(compressor.compress(piece))
+        stored.write(compressor.flush())
+        return stored.getvalue()
+
+    def encode_all(self, shape: tuple[int, ...], source: Source, effort: Effort) -> Chunks:
+        corners = self.corners(shape)
+        encoded = parallel_map(lambda corner: self.encode(source(self.window(corner)), effort), corners)
+        return dict(zip(corners, encoded, strict=True))
+
+    def _as_stored(self, values: NDArray[Any]) -> Iterator[NDArray[Any]]:
+        """A chunk's bytes before deflate, a strip at a time. Shuffle puts every value's first byte first, and so on."""
+        item = self.dtype.itemsize
+        for byte in range(item) if self.shuffle else [None]:
+            for rows in strips(self.shape):
+                strip = np.ascontiguousarray(values[rows], self.dtype.newbyteorder("="))
+                if byte is not None:
+                    yield (strip >> 8 * (item - 1 - byte if self._big_endian else byte)).astype(np.uint8)
+                else:
+                    yield strip if self.dtype.isnative else _swapped(strip)
 
     @property
     def _big_endian(self) -> int:
@@ -89,48 +135,61 @@ class Codec:
         return np.s_[corner[0] : corner[0] + self.shape[0], corner[1] : corner[1] + self.shape[1]]
 
 
-def _effort(level: int) -> int:
-    """On noisy counts libdeflate's fastest level comes within 2% of zlib's usual ones."""
-    return min(level, 1) if level <= 6 else level
+def _swapped(values: NDArray[Any]) -> NDArray[Any]:
+    """With each value's bytes in the other order. For two bytes, shifts are several times faster than `byteswap`."""
+    if values.itemsize != 2:
+        return values.byteswap()
+    words = values.view(np.uint16)
+    return ((words << 8) | (words >> 8)).view(values.dtype)
 
 
 def read_array(dataset: h5py.Dataset) -> NDArray[Any]:
     """All the values, in native byte order."""
-    native = dataset.dtype.newbyteorder("=")
-    codec = Codec.of(dataset)
+    native, codec = dataset.dtype.newbyteorder("="), Codec.of(dataset)
     if codec and dataset.id.get_num_chunks() == len(corners := codec.corners(dataset.shape)):
-        out = np.empty(dataset.shape, native)
 
-        def place(corner: tuple[int, int]) -> bool:
+        def decoded(corner: tuple[int, int]) -> NDArray[Any]:
             skipped_filters, stored = dataset.id.read_direct_chunk(corner)
             if skipped_filters:
-                return False
-            target = out[codec.window(corner)]
-            try:
-                target[...] = codec.decode(stored)[: target.shape[0], : target.shape[1]]
-            except ValueError:
-                return False
-            return True
+                raise ValueError("a chunk is stored without its filters")
+            return codec.decode(stored)
 
-        if all(parallel_map(place, corners)):
+        def place(corner: tuple[int, int]) -> None:
+            target = out[codec.window(corner)]
+            target[...] = decoded(corner)[: target.shape[0], : target.shape[1]]
+
+        # HDF5 has the last word on a chunk that does not decode: it may store edge chunks unfiltered, for one.
+        with suppress(ValueError):
+            if codec.shape == dataset.shape:
+                return decoded((0, 0))
+            out = np.empty(dataset.shape, native)
+            parallel_map(place, corners)
             return out
-    # HDF5 has the last word on a chunk that did not decode: it may store edge chunks unfiltered, for one.
     return np.asarray(dataset[()]).astype(native, copy=False)
 
 
-def write_array(dataset: h5py.Dataset, values: NDArray[Any]) -> None:
-    codec = Codec.of(dataset)
-    if codec is None or _has_unfiltered_chunks(dataset, codec):
-        dataset[...] = values
-        return
-    corners = codec.corners(values.shape)
-    encoded = parallel_map(lambda corner: codec.encode(values[codec.window(corner)]), corners)
-    # In order, so that the file's layout does not depend on which thread finished first.
-    for corner, stored in zip(corners, encoded, strict=True):
-        dataset.id.write_direct_chunk(corner, stored)
+def codec_for_writing(dataset: h5py.Dataset) -> Codec | None:
+    """None too if a chunk is unfiltered, since HDF5 may then read a compressed one in its place as unfiltered."""
+    if codec := Codec.of(dataset):
+        plain = codec.shape[0] * codec.shape[1] * codec.dtype.itemsize
+        if not dataset.id.chunk_iter(lambda chunk: bool(chunk.filter_mask) or chunk.size == plain or None):
+            return codec
+    return None
 
 
-def _has_unfiltered_chunks(dataset: h5py.Dataset, codec: Codec) -> bool:
-    """HDF5 may go on reading such a chunk as unfiltered after a compressed one has been put in its place."""
-    plain = codec.shape[0] * codec.shape[1] * codec.dtype.itemsize
-    return bool(dataset.id.chunk_iter(lambda chunk: bool(chunk.filter_mask) or chunk.size == plain or None))
+def prepared(values: NDArray[Any], codec: Codec | None, effort: Effort) -> Chunks | NDArray[Any]:
+    """What `store` takes. This is the slow half of writing, and needs no file."""
+    return codec.encode_all(values.shape, values.__getitem__, effort) if codec else values
+
+
+def store(dataset: h5py.Dataset, content: Chunks | NDArray[Any]) -> None:
+    if isinstance(content, dict):
+        # In order, so that the file's layout does not depend on which thread finished first.
+        for corner, stored in content.items():
+            dataset.id.write_direct_chunk(corner, stored)
+    else:
+        dataset[...] = content
+
+
+def write_array(dataset: h5py.Dataset, values: NDArray[Any], effort: Effort = Effort.FAST) -> None:
+    store(dataset, prepared(values, codec_for_writing(dataset), effort))

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from destripe_core.agri import attributes
 from destripe_core.agri.chunks import read_array
@@ -21,7 +22,8 @@ from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, Channel, agri_geometry, channels_of, plain_platform
 from destripe_core.agri.names import GranuleName
 from destripe_core.agri.projection import Projection
-from destripe_core.arrays import Counts, Floats
+from destripe_core.agri.sizes import bands_at_once
+from destripe_core.threads import parallel_map
 
 PRODUCT_GROUP = "Destriping"
 # A name gives the slot and the attributes the true time, which lies within minutes of it.
@@ -36,7 +38,7 @@ class Granule:
     count_paths: dict[int, str]
     table_paths: dict[int, str]
 
-    def counts(self, channel: Channel) -> Counts:
+    def counts(self, channel: Channel) -> NDArray[np.uint16]:
         with blaming_the_file(f"band {channel.name}"):
             values = read_array(self.datasets[self.count_paths[channel.number]])
         # Signed 16-bit storage holds the same bits, with the fill codes read as -1 and -2.
@@ -44,7 +46,7 @@ class Granule:
             raise BadGranule(f"band {channel.name} holds counts beyond 16 bits")
         return values.astype(np.uint16, copy=False)
 
-    def table(self, channel: Channel) -> Floats:
+    def table(self, channel: Channel) -> NDArray[np.float32]:
         """Calibrated values by count; NaN where the file has none or declares the count out of range."""
         dataset = self.datasets.get(self.table_paths.get(channel.number, ""))
         if dataset is None or dataset.dtype.kind != "f" or not 2 <= (dataset.size or 0) <= 2**16:
@@ -60,11 +62,14 @@ class Granule:
 
     def check_others(self, read: tuple[Channel, ...]) -> None:
         """Decode every other dataset, so that damage there is not published as part of a product."""
+
+        def check(path: str) -> None:
+            with blaming_the_file(f"dataset {path!r}"):
+                read_array(self.datasets[path])
+
         known = {self.count_paths[channel.number] for channel in read}
-        for path, dataset in self.datasets.items():
-            if path not in known and dataset.size:
-                with blaming_the_file(f"dataset {path!r}"):
-                    read_array(dataset)
+        others = [path for path, dataset in self.datasets.items() if path not in known and dataset.size]
+        parallel_map(check, others, most=bands_at_once(self.header.shape))
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from destripe_core.analysis.lines import block_scan_rows
 from destripe_core.analysis.ripple import Ripple
 from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_spectrum
 from destripe_core.arrays import Doubles
-from destripe_core.geometry import ScanGeometry
+from destripe_core.geometry import ScanGeometry, whole_columns
 
 # A peak is this many times the local median. Noise does that with a chance of at most 2 ** -25 a frequency.
 PEAK_RATIO = 25.0
@@ -89,7 +89,11 @@ def _follow_drift(
     tilts, fits = np.append(given.tilt, _TILTS[60:-60:2]), []
     for candidate, bands in zip(candidates, zip(*spectra, strict=True), strict=True):
         high = _high(bands[0])
-        turn = np.exp(-2j * np.pi * np.einsum("t,g,f->tgf", tilts, bands[0].columns, bands[0].frequency[high]))
+        turn = np.exp(
+            -2j
+            * np.pi
+            * np.einsum("t,g,f->tgf", tilts, whole_columns(candidate, bands[0].columns), bands[0].frequency[high])
+        )
         strength = sum((np.abs((turn * band.amplitude[:, high]).sum(axis=1)) ** 2).sum(axis=1) for band in bands)
         fits += [
             _Fit(replace(candidate, tilt=round(float(tilt), 7)), value)
@@ -116,7 +120,7 @@ def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
     centroids, weights = [], []
     for harmonic in harmonics(period):
         peak = spectra[0].near(harmonic / period, bins=2)
-        turn = np.exp(-2j * np.pi * harmonic / period * np.outer(_TILTS, spectra[0].columns))
+        turn = np.exp(-2j * np.pi * harmonic / period * np.outer(_TILTS, whole_columns(candidate, spectra[0].columns)))
         for spectrum, ratio in zip(spectra, ratios, strict=True):
             if ratio[peak].max() < EXPECTED_PEAK_RATIO:
                 continue

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from destripe_core.agri.band import Band
 from destripe_core.agri.instrument import INVALID
+from destripe_core.agri.sample import whole_strips
 from destripe_core.analysis.ripple import block_width
-from destripe_core.arrays import Counts
+from destripe_core.arrays import Counts, Floats
 from destripe_core.detection import Analysis
 from destripe_core.faults.flags import Flag, Flags
 
@@ -37,18 +38,27 @@ class Clipped:
 
 
 def find_clipped(band: Band, analysis: Analysis) -> Clipped | None:
+    """In the whole band, if this is a sample."""
     if analysis.faults.layer is None:
         return None
     offsets = analysis.faults.layer.T * np.float32(analysis.field.unit)
+    width, found = band.stride * block_width(band.counts.shape[1]), []
+    for rows, strip in whole_strips(band):
+        at, columns, bounds = _clipped_in(strip, offsets[rows], width)
+        found.append((at + rows.start, columns, bounds))
+    at, columns, bounds = map(np.concatenate, zip(*found, strict=True))
+    return Clipped((at, columns), bounds) if len(at) else None
+
+
+def _clipped_in(band: Band, offsets: Floats, width: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Counts]:
+    """Rows, columns and bounds, given the faults in counts on [row, block]."""
     rows = np.flatnonzero((np.abs(offsets) > _LEAST_COUNTS).any(axis=1))
     counts, (low, high) = band.counts[rows], band.limits
-    offset = np.repeat(offsets[rows], block_width(counts.shape[1]), axis=1)[:, : counts.shape[1]]
+    offset = offsets[rows][:, np.minimum(np.arange(counts.shape[1]) // width, offsets.shape[1] - 1)]
     clipped = (offset > _LEAST_COUNTS) & (counts > high) & (counts < min(len(band.table), INVALID))
     clipped |= (offset < -_LEAST_COUNTS) & (counts < low)
     if band.flags is not None:
         clipped &= band.flags[rows] & np.uint8(Flag.GARBLED) == 0
-    if not clipped.any():
-        return None
     at, columns = np.nonzero(clipped)
     bounds = np.clip(np.rint(counts[clipped] - offset[clipped]), low, high).astype(np.uint16)
-    return Clipped((rows[at], columns), np.where(band.usable_counts[bounds], bounds, counts[clipped]))
+    return rows[at], columns, np.where(band.usable_counts[bounds], bounds, counts[clipped])

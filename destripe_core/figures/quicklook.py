@@ -4,30 +4,51 @@ from __future__ import annotations
 
 import numpy as np
 
-from destripe_core.agri.band import Band
+from destripe_core.agri.band import Band, Screening
 from destripe_core.agri.granule import Granule
-from destripe_core.agri.product import read_change, read_flags
+from destripe_core.agri.product import Change, read_change, read_flags
+from destripe_core.agri.sample import sampled_columns
+from destripe_core.agri.sizes import column_stride
 from destripe_core.analysis.lines import block_scan_rows
 from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.analysis.spectrum import measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.figures.framing import quietest_window, value_range
 from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, MAGENTA, ORANGE, REVERSED_GREYS, Sheet, as_one_png
+from destripe_core.geometry import with_stride
 from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 
 _DETAIL_ROWS, _DETAIL_COLUMNS = 128, 176
 _OVERVIEW_ROWS, _OVERVIEW_COLUMNS = 260, 352
 
 
-def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
-    """A PNG, made from the product alone: a sheet for each band that the gate refused, or else for the most telling."""
+def pictured_bands(record: ProductRecord) -> list[BandRecord]:
+    """Each band that the gate refused, or else the most telling one."""
     refused = [band for band in record.bands if band.outcome in (BandOutcome.REFUSED, BandOutcome.PASSTHROUGH)]
-    return as_one_png([_sheet(product, record, band) for band in refused or [max(record.bands, key=_interest)]])
+    return refused or [max(record.bands, key=_interest)]
+
+
+def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
+    """A PNG with a sheet for each pictured band. It is made from the product alone, and so checks those bands."""
+    return as_one_png([_sheet(product, record, band) for band in pictured_bands(record)])
+
+
+def _read_sample(product: Granule, record: ProductRecord, band: str, stride: int) -> Change:
+    change = read_change(product, record, band)
+    original, corrected = (
+        np.ascontiguousarray(part[sampled_columns(stride)]) for part in (change.original, change.corrected)
+    )
+    return Change(change.channel, original, corrected)
 
 
 def _sheet(product: Granule, record: ProductRecord, shown: BandRecord) -> Sheet:
-    change = read_change(product, record, shown.band)
-    band = Band(change.channel, change.original, product.table(change.channel))
+    """Of a large band it shows the columns that were analysed, so its detail is that many times too narrow."""
+    stride = column_stride(product.header.shape)
+    change, flags = _read_sample(product, record, shown.band, stride), None
+    if shown.flagged:
+        whole_flags = read_flags(product, record, shown.band)
+        flags = np.maximum.reduceat(whole_flags, np.arange(change.original.shape[1]) * stride, axis=1)
+    band = Band(change.channel, change.original, product.table(change.channel), Screening(flags))
     field = band.field()
     ripples = {"before": measure_ripple(field), "after": measure_ripple(field.holding(change.corrected))}
     detail = quietest_window(ripples["before"], field.values.shape[1], _DETAIL_ROWS, _DETAIL_COLUMNS)
@@ -36,7 +57,6 @@ def _sheet(product: Granule, record: ProductRecord, shown: BandRecord) -> Sheet:
     def physical(counts: np.ndarray, where: tuple[slice, slice]) -> Doubles:
         return np.where(field.valid[where], band.calibrate(counts[where]), np.nan)
 
-    flags = read_flags(product, record, shown.band) if shown.flagged else None
     marked = None if flags is None else flags[detail] > 0
     sheet = Sheet(1100, 664)
     _write_notes(sheet, shown, record)
@@ -52,11 +72,12 @@ def _sheet(product: Granule, record: ProductRecord, shown: BandRecord) -> Sheet:
     )
 
     # No larger than its panel, so that a single flagged row cannot be dropped in the drawing.
-    step = int(np.ceil(np.divide(field.values.shape, (_OVERVIEW_ROWS, _OVERVIEW_COLUMNS)).max()))
+    step = int(np.ceil(np.divide(field.values.shape, (stride * _OVERVIEW_ROWS, _OVERVIEW_COLUMNS)).max()))
+    down = step * stride
     if flags is not None:
-        rows, columns = (np.arange(0, side, step) for side in flags.shape)
+        rows, columns = np.arange(0, len(flags), down), np.arange(0, flags.shape[1], step)
         marked = np.maximum.reduceat(np.maximum.reduceat(flags, rows), columns, axis=1) > 0
-    whole = physical(change.corrected, np.s_[::step, ::step])
+    whole = physical(change.corrected, np.s_[::down, ::step])
     left, top, scale = sheet.image(
         (11, 368, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS),
         whole,
@@ -65,10 +86,12 @@ def _sheet(product: Granule, record: ProductRecord, shown: BandRecord) -> Sheet:
         greys,
         marked,
     )
-    x, y, height, width = (scale / step * n for n in (detail[1].start, detail[0].start, *before.shape))
-    sheet.frame(left + x, top + y, width, height, ORANGE)
+    wide, tall = scale / step, scale / down
+    sheet.frame(
+        left + wide * detail[1].start, top + tall * detail[0].start, wide * before.shape[1], tall * len(before), ORANGE
+    )
 
-    scan_rows, curves = block_scan_rows(record.geometry, field.values.shape), {}
+    scan_rows, curves = block_scan_rows(with_stride(record.geometry, stride), field.values.shape), {}
     for (label, ripple), colour in zip(ripples.items(), (ORANGE, BLUE), strict=True):
         spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
         curves[label] = 10 * np.log10(spectrum.power * field.unit**2 + 1e-12), colour

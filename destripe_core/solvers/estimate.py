@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from destripe_core.analysis.ripple import Ripple
@@ -17,6 +17,8 @@ class Estimate:
         chosen: The values of the parameters that were left unset.
         observed: What `scanline` solved the drift from, with the trust in each.
         drift: That part of its stripes, on [block, row].
+        on_whole_rows: For a field that is a sample. Given some rows of the whole image on the field's scale, which rows
+            those are, and the sample's stride, it returns their stripes. Only `scanline` can tell them.
     """
 
     stripes: Floats
@@ -25,3 +27,4 @@ class Estimate:
     chosen: Mapping[str, float] = field(default_factory=dict)
     observed: tuple[tuple[Ripple, float], ...] = ()
     drift: Floats | None = None
+    on_whole_rows: Callable[[Floats, slice, int], Floats] | None = None

@@ -10,6 +10,7 @@ from typing import TypeVar
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import Channel, guide_among
+from destripe_core.agri.sizes import bands_at_once
 from destripe_core.geometry import ScanGeometry
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord
@@ -17,7 +18,7 @@ from destripe_core.records import BandRecord
 from . import steps
 from .fetch import Copy
 from .runner import Runner
-from .sandbox import LANES, Crashed, Sandbox
+from .sandbox import Crashed, Sandbox
 
 Value = TypeVar("Value")
 
@@ -53,11 +54,11 @@ def correct_all(
 
     def together(chosen: list[Channel], guide: Channel | None) -> dict[Channel, BandRecord]:
         named = {channel.name: partial(correct, channel, guide) for channel in chosen}
-        return dict(zip(chosen, runner.run_together(named, LANES), strict=True))
+        return dict(zip(chosen, runner.run_together(named, lanes), strict=True))
 
-    channels = steps.selected_channels(header, recipe)
+    channels, lanes = steps.selected_channels(header, recipe), bands_at_once(header.shape)
     ordered, lead = sorted(channels, key=lambda channel: -channel.number), guide_among(channels)
-    first = [lead, *(channel for channel in ordered if not channel.thermal)][:LANES] if lead else []
+    first = [lead, *(channel for channel in ordered if not channel.thermal)][:lanes] if lead else []
     records = together(first, None)
     guide = lead if lead and records[lead].is_sound else None
     records |= together([channel for channel in ordered if channel not in first], guide)

@@ -20,6 +20,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
 from importlib import import_module
 from multiprocessing.connection import Connection
@@ -33,18 +34,22 @@ Value = TypeVar("Value")
 # A child is replaced after this many granules, so that no leak in a library can add up over a year.
 _MOST_USES = 100
 _LOWEST_PRIORITY = 19
-# Two bands at once keep two cores busy through the parts of each that run on one.
+# One for each of the bands that are corrected at once.
 LANES = 2
-# The kernels bring their own threads. glibc keeps what one band frees for the next, which spares the page faults.
+# The kernels bring their own threads. glibc keeps what one band frees for the next, and asks for huge pages,
+# both of which spare page faults.
 _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
     "MALLOC_ARENA_MAX": "1",
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
 }
 _CRASHES = {signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE}
 _early: set[object] = set()
 _loaded = threading.Event()
+# Set where a run is started that should give way to others, as all of a campaign's do.
+yielding = ContextVar("yielding", default=False)
 _idle: dict[bool, list[Sandbox]] = {False: [], True: []}
 
 
@@ -161,13 +166,14 @@ def serve(descriptors: list[int], background: bool) -> None:
             Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
     gc.disable()  # Imports make many objects and little garbage.
     # What reads a file comes first. The rest then loads while the first file is being decoded.
-    for module in (".steps", "destripe_core.agri.product"):
+    for module in (".steps", "destripe_core.agri.granule"):
         import_module(module, __package__)
     deadlines: dict[int, float] = {}
     for descriptor in descriptors:
         threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()
     try:
-        import_module("destripe_core.correction")
+        for module in ("destripe_core.correction", "destripe_core.agri.product"):
+            import_module(module)
         import_module("destripe_core.kernels").load_compiler()
     finally:
         gc.freeze()

@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import hashlib
 import shutil
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.metadata import version
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,18 +21,22 @@ import destripe_core
 from destripe_core.agri.errors import BadGranule, NothingToDo
 from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import Channel, channels_at
-from destripe_core.geometry import ScanGeometry
-from destripe_core.recipe import Recipe
+from destripe_core.agri.sizes import bands_at_once, column_stride
+from destripe_core.geometry import ScanGeometry, with_stride
+from destripe_core.methods import DEFAULT_METHOD
+from destripe_core.recipe import Recipe, Trial
 from destripe_core.records import BandRecord, ProductRecord
+from destripe_core.threads import parallel_map
 
 from .fetch import Copy
-from .sandbox import LANES, reads_only
+from .sandbox import reads_only
 from .workbench import Part, Workbench
 
 if TYPE_CHECKING:
     from destripe_core.agri.band import Band
     from destripe_core.analysis.ripple import Ripple
     from destripe_core.arrays import Field
+    from destripe_core.diagnosis import Diagnosis
 
 
 @dataclass(frozen=True)
@@ -66,11 +72,13 @@ def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
     """Decode the whole file once, and keep the selected bands for the later steps."""
     from destripe_core.agri.granule import open_granule
 
+    def keep(channel: Channel) -> None:
+        Workbench(copy, channel).save(Part.COUNTS, granule.counts(channel))
+        Workbench(copy, channel).save(Part.TABLE, granule.table(channel))
+
     with open_granule(copy.path, copy.file_name) as granule:
         granule.check_others(channels)
-        for channel in channels:
-            Workbench(copy, channel).save(Part.COUNTS, granule.counts(channel))
-            Workbench(copy, channel).save(Part.TABLE, granule.table(channel))
+        parallel_map(keep, channels, bands_at_once(granule.header.shape))
 
 
 def unpack_product(copy: Copy) -> ProductRecord:
@@ -106,46 +114,63 @@ def unpack_the_rest(copy: Copy) -> list[Channel]:
 
 
 def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
-    """Fit one scan geometry to all the bands, so that the strong lend theirs to the weak."""
-    from destripe_core.agri.band import Band
+    """Find each band's flags, and fit one scan geometry to all, so that the strong lend theirs to the weak."""
     from destripe_core.analysis.geometry_fit import fit_geometry
     from destripe_core.analysis.ripple import measure_ripple
-    from destripe_core.kernels import parallel_map
+
+    stride = column_stride(header.shape)
 
     def measured(channel: Channel) -> Ripple:
-        band = Band(channel, Workbench(copy, channel).load(Part.COUNTS), Workbench(copy, channel).load(Part.TABLE))
-        ripple = measure_ripple(band.field())
-        if band.flags is None:
-            Workbench(copy, channel).save(Part.HISTOGRAM, band.histogram)
-        Workbench(copy, channel).save(Part.RIPPLE, [ripple.mean, ripple.weight, ripple.level, ripple.quietness])
+        (bench := Workbench(copy, channel)).screen()
+        ripple = measure_ripple(bench.band(stride).field())
+        bench.save(Part.RIPPLE, [ripple.mean, ripple.weight, ripple.level, ripple.quietness])
         return ripple
 
-    return fit_geometry(parallel_map(measured, channels, most=LANES), header.shape, header.geometry)
+    ripples = parallel_map(measured, channels, bands_at_once(header.shape))
+    shape = header.shape[0], len(range(stride // 2, header.shape[1], stride))
+    return with_stride(fit_geometry(ripples, shape, with_stride(header.geometry, stride)), 1)
 
 
 def diagnose(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
-    from destripe_core import diagnosis
-
-    return diagnosis.diagnose(kept_band(copy, channel), geometry, recipe.detection).record
+    bench = Workbench(copy, channel)
+    return _diagnosed(bench, bench.stride, geometry, recipe, None)[1].record
 
 
 def correct(
     copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe, guide: Channel | None
 ) -> BandRecord:
-    """`guide` is a band that has been found clean, or has been corrected."""
-    from destripe_core import diagnosis
-    from destripe_core.analysis.ripple import Ripple
+    """`guide` is a band that has been found clean, or has been corrected.
+
+    Only the default method can work from a sample of a large band. For any other, the band is analysed again, whole.
+    """
     from destripe_core.correction import correct_band
 
-    band, lead = kept_band(copy, channel), guide_field(copy, guide) if guide else None
-    found = diagnosis.diagnose(
-        band, geometry, recipe.detection, lead, Ripple(*Workbench(copy, channel).load(Part.RIPPLE))
-    )
-    record, counts = correct_band(band, found, recipe.trials(platform, channel), recipe.gate_for(platform, channel))
-    for part, values in ((Part.CORRECTED, counts), (Part.FLAGS, found.flags)):
-        if values is not None:
-            Workbench(copy, channel).save(part, values)
-    return record
+    bench, trials, gate = Workbench(copy, channel), recipe.trials(platform, channel), recipe.gate_for(platform, channel)
+
+    def tried(chosen: Sequence[Trial], stride: int) -> BandRecord:
+        band, found = _diagnosed(bench, stride, geometry, recipe, guide)
+        record, counts = correct_band(band, found, chosen, gate)
+        for part, values in ((Part.CORRECTED, counts), (Part.FLAGS, found.flags)):
+            if values is not None:
+                bench.save(part, values)
+        return record
+
+    if bench.stride > 1 and (leading := list(takewhile(lambda trial: trial.method == DEFAULT_METHOD, trials))):
+        record = tried(leading, bench.stride)
+        if record.is_sound or not record.attempts or len(leading) == len(trials):
+            return record
+    return tried(trials, 1)
+
+
+def _diagnosed(
+    bench: Workbench, stride: int, geometry: ScanGeometry, recipe: Recipe, guide: Channel | None
+) -> tuple[Band, Diagnosis]:
+    from destripe_core import diagnosis
+    from destripe_core.analysis.ripple import Ripple
+
+    band, lead = bench.band(stride), guide_field(bench.copy, guide, stride) if guide else None
+    ripple = Ripple(*bench.load(Part.RIPPLE)) if stride == bench.stride else None
+    return band, diagnosis.diagnose(band, with_stride(geometry, stride), recipe.detection, lead, ripple)
 
 
 def write(
@@ -155,13 +180,11 @@ def write(
     from destripe_core.agri.product import Change, write_product
     from destripe_core.agri.quality_flags import nsmc_quality
 
-    with open_granule(copy.path, copy.file_name) as granule:
-        quality = nsmc_quality(granule)
     channels = selected_channels(header, recipe)
     possible = [
         c for c in channels_at(header.name.platform, header.name.resolution) if recipe.selects(header.name.platform, c)
     ]
-    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py", "deflate")}
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py", "isal", "zlib-ng")}
     record = ProductRecord(
         granule=str(header.name),
         input_sha256=copy.sha256,
@@ -170,20 +193,20 @@ def write(
         geometry=geometry,
         bands=bands,
         missing_bands=tuple(channel.name for channel in possible if channel not in header.channels),
-        nsmc_quality=quality,
-    )
-    changes = (
-        Change(channel, Workbench(copy, channel).load(Part.COUNTS), Workbench(copy, channel).load(Part.CORRECTED))
-        for channel, band in zip(channels, bands, strict=True)
-        if band.original_sha256
     )
     # HDF5 does not recover from a write that fails, so a full disk is best found before it starts.
     needed = 2 * copy.entry.size + len(channels) * header.shape[0] * header.shape[1]
     if (free := shutil.disk_usage(copy.path).free) < needed:
         raise OSError(f"no space left in {copy.path.parents[2]}: {free} bytes are free and {needed} needed")
-    target = copy.path.with_name("product")
-    by_name = {channel.name: channel for channel in channels}
-    write_product(copy.path, target, changes, lambda band: Workbench(copy, by_name[band]).load(Part.FLAGS), record)
+    target, benches = copy.path.with_name("product"), {channel.name: Workbench(copy, channel) for channel in channels}
+
+    def change_of(band: str) -> Change:
+        return Change(benches[band].channel, benches[band].load(Part.COUNTS), benches[band].load(Part.CORRECTED))
+
+    guide_field.cache_clear()
+    with open_granule(copy.path, copy.file_name) as granule:
+        record = record.changed(nsmc_quality=nsmc_quality(granule))
+        write_product(granule, target, change_of, lambda band: benches[band].load(Part.FLAGS), record)
     return examine(target, record.granule)
 
 
@@ -198,17 +221,20 @@ def examine(path: Path, file_name: str) -> Candidate:
     """Read a product back as a user would, and draw its quicklook."""
     from destripe_core.agri.granule import open_granule
     from destripe_core.agri.product import check_product, read_record
-    from destripe_core.figures.quicklook import draw_quicklook
+    from destripe_core.figures.quicklook import draw_quicklook, pictured_bands
 
     def checksum() -> str:
-        check_product(product)
         with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
 
-    with open_granule(path, file_name) as product, ThreadPoolExecutor(1) as pool:
-        record, checking = read_record(product), pool.submit(checksum)
+    with open_granule(path, file_name) as product, ThreadPoolExecutor(2) as pool:
+        record, sha256 = read_record(product), pool.submit(checksum)
+        checking = pool.submit(check_product, product, but=[band.band for band in pictured_bands(record)])
+        if bands_at_once(product.header.shape) == 1:
+            checking.result()
         quicklook = draw_quicklook(product, record)
-        return Candidate(path, checking.result(), path.stat().st_size, product.header, record, quicklook)
+        checking.result()
+        return Candidate(path, sha256.result(), path.stat().st_size, product.header, record, quicklook)
 
 
 def check(copy: Copy) -> ProductRecord:
@@ -227,14 +253,6 @@ def restore(copy: Copy) -> Path:
 
 
 @lru_cache(maxsize=1)
-def guide_field(copy: Copy, guide: Channel) -> Field:
-    return kept_band(copy, guide, Part.CORRECTED if Workbench(copy, guide).has(Part.CORRECTED) else Part.COUNTS).field()
-
-
-def kept_band(copy: Copy, channel: Channel, part: Part = Part.COUNTS) -> Band:
-    """A band as `unpack` left it."""
-    from destripe_core.agri.band import Band
-
-    is_sound = part == Part.COUNTS and Workbench(copy, channel).has(Part.HISTOGRAM)
-    histogram = Workbench(copy, channel).load(Part.HISTOGRAM) if is_sound else None
-    return Band(channel, Workbench(copy, channel).load(part), Workbench(copy, channel).load(Part.TABLE), histogram)
+def guide_field(copy: Copy, guide: Channel, stride: int = 1) -> Field:
+    bench = Workbench(copy, guide)
+    return bench.band(stride, Part.CORRECTED if bench.has(Part.CORRECTED) else Part.COUNTS).field()

@@ -5,14 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from destripe_core.agri.instrument import Channel
+from destripe_core.agri.sizes import column_stride
 
 from .fetch import Copy
+
+if TYPE_CHECKING:
+    from destripe_core.agri.band import Band
 
 
 class Part(StrEnum):
@@ -20,7 +24,8 @@ class Part(StrEnum):
     TABLE = auto()
     HISTOGRAM = auto()
     RIPPLE = auto()
-    FLAGS = auto()
+    SCREENED = auto()  # The flags that the counts alone show.
+    FLAGS = auto()  # With those that the analysis has added.
     CORRECTED = auto()
 
 
@@ -42,6 +47,33 @@ class Workbench:
     def load(self, part: Part) -> NDArray[Any]:
         """Mapped, so it takes memory only where it is read, and only for as long as it is kept."""
         return np.asarray(np.load(self._path(part), mmap_mode="c"))
+
+    @property
+    def stride(self) -> int:
+        """That of the sample which stands in for this band."""
+        return column_stride(self.load(Part.COUNTS).shape)
+
+    def screen(self) -> None:
+        """Find the flags and the histogram of the counts, once."""
+        from destripe_core.agri.band import Band
+
+        band = Band(self.channel, self.load(Part.COUNTS), self.load(Part.TABLE))
+        if band.flags is not None:
+            self.save(Part.SCREENED, band.flags)
+        self.save(Part.HISTOGRAM, band.histogram)
+
+    def band(self, stride: int = 1, part: Part = Part.COUNTS) -> Band:
+        """After `screen`. The corrected counts have the same pixels flagged and saturated as the original."""
+        from destripe_core.agri.band import Band, Screening
+        from destripe_core.agri.sample import sampled
+
+        def load() -> Band:
+            flags = self.load(Part.SCREENED) if self.has(Part.SCREENED) else None
+            return Band(
+                self.channel, self.load(part), self.load(Part.TABLE), Screening(flags, None, self.load(Part.HISTOGRAM))
+            )
+
+        return sampled(load, stride)
 
     def _path(self, part: Part) -> Path:
         return self.copy.path.with_name(f"{self.channel.name}-{part}.npy")

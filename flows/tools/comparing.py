@@ -29,6 +29,7 @@ from ..granule.bands import reading, surveyed
 from ..granule.fetch import Copy, fetch
 from ..granule.sandbox import Sandbox
 from ..granule.tools import fetched
+from ..granule.workbench import Workbench
 from ..settings import Settings, SettingsError
 from ..storage import open_store
 from ..tables import Table, figure
@@ -105,7 +106,7 @@ def _granule_subject(
         guide = steps.guide_field(copy, lead) if record.is_sound else None
     configured = {trial.method: trial.parameters for trial in settings.trials(header.name.platform, channel)[:1]}
     return (
-        Subject.of(steps.kept_band(copy, channel), geometry, truth, guide),
+        Subject.of(Workbench(copy, channel).band(), geometry, truth, guide),
         configured,
         settings.gate_for(platform, channel),
     )

@@ -9,6 +9,7 @@ Only the stripe layer is interpolated; the scene is never resampled.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pydantic import Field
@@ -61,7 +62,7 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
         return Estimate(np.zeros_like(field.values))
     layer, steady = Layer.of(analysis, parameters.gain_reach), analysis.steady
     if not model.is_worth_fitting or not parameters.strength:
-        return Estimate(layer.stripes(steady))
+        return Estimate(layer.stripes(steady), on_whole_rows=partial(layer.on_whole_rows, steady))
 
     solver = DriftSolver(analysis.lines, parameters.strength * model.spectrum, model.variance)
     unrest = _unrest(analysis)
@@ -79,8 +80,11 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
         observed.append((replace(ripple, mean=mean, weight=weight), trust))
     solver.start_from(drift * plausible)
     drift = solver.solve(observed, parameters.max_iterations, parameters.tolerance)
-    stripes = layer.stripes(steady + drift, out=corrected.values)
-    return Estimate(stripes, solver.iterations, solver.converged, observed=tuple(observed), drift=drift)
+    offset = steady + drift
+    return Estimate(
+        layer.stripes(offset, out=corrected.values), solver.iterations, solver.converged, observed=tuple(observed),
+        drift=drift, on_whole_rows=partial(layer.on_whole_rows, offset),
+    )  # fmt: skip
 
 
 def _unrest(analysis: Analysis) -> Floats | np.float32:

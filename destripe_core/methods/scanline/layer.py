@@ -57,19 +57,25 @@ class Layer:
 
     def stripes(self, offset: Floats, out: Floats | None = None) -> Floats:
         """The whole stripe at each pixel. All that is on blocks is interpolated along the row by Catmull-Rom cubics."""
-        return self._expanded(offset, out, subtracted=False)
+        return self._expanded(offset, self.field.values, out=out)
 
     def remainder(self, offset: Floats) -> Floats:
         """The field less its stripes."""
-        return self._expanded(offset, None, subtracted=True)
+        return self._expanded(offset, self.field.values, subtracted=True)
 
-    def _expanded(self, offset: Floats, out: Floats | None, *, subtracted: bool) -> Floats:
-        values = self.field.values
-        width = block_width(values.shape[1])
+    def on_whole_rows(self, offset: Floats, values: Floats, rows: slice, stride: int) -> Floats:
+        """The stripes in some rows of the image that the field is a sample of, in blocks `stride` times as wide."""
+        return self._expanded(offset, values, rows, stride)
+
+    def _expanded(
+        self, offset: Floats, values: Floats, rows: slice = slice(None), stride: int = 1, *, out: Floats | None = None,
+        subtracted: bool = False,
+    ) -> Floats:  # fmt: skip
+        width = stride * block_width(self.field.values.shape[1])
         t = (np.arange(width) + (0.5 if width % 2 == 0 else 0)) / width
         taps = np.array([-t * (1 - t) ** 2, 2 - t * t * (5 - 3 * t), t * (1 + t * (4 - 3 * t)), -t * t * (1 - t)]) / 2
         out = np.empty_like(values) if out is None else out
-        blocks = (offset, self.gain, self.phase, self.first_phase)
+        blocks = (np.ascontiguousarray(part[..., rows]) for part in (offset, self.gain, self.phase, self.first_phase))
         in_parallel(_expand, len(out), values, *blocks, self.table, taps.astype(np.float32), self.axes, subtracted, out)
         return out
 

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from destripe_core.agri.chunks import Codec, read_array, write_array
+from destripe_core.agri.chunks import Codec, Effort, read_array, write_array
 
 CODEC = Codec((8, 8), np.dtype(">u2"), True, 1)
 VALUES = np.arange(64, dtype="u2").reshape(8, 8) * 999
@@ -20,8 +20,9 @@ VALUES = np.arange(64, dtype="u2").reshape(8, 8) * 999
     shape=st.tuples(st.integers(1, 200), st.integers(1, 200)),
     chunks=st.tuples(st.integers(64, 130), st.integers(64, 130)),
     dtype=st.sampled_from(["<u2", ">u2", ">i2", "i1", "<i4", ">i4"]), shuffle=st.booleans(), level=st.integers(0, 9),
+    effort=st.sampled_from(Effort),
 )  # fmt: skip
-def test_agrees_with_hdf5_in_both_directions(shape, chunks, dtype, shuffle, level):
+def test_agrees_with_hdf5_in_both_directions(shape, chunks, dtype, shuffle, level, effort):
     first, second = np.random.default_rng(shape).integers(-(2**31), 2**31, (2, *shape)).astype(dtype)
     storage = {"chunks": chunks, "maxshape": (None, None), "compression": "gzip", "compression_opts": level}
     with h5py.File(stream := io.BytesIO(), "w") as file:
@@ -29,7 +30,7 @@ def test_agrees_with_hdf5_in_both_directions(shape, chunks, dtype, shuffle, leve
     with h5py.File(stream, "r+") as file:
         assert Codec.of(file["x"])
         np.testing.assert_array_equal(read_array(file["x"]), first)
-        write_array(file["x"], second)
+        write_array(file["x"], second, effort)
     with h5py.File(stream) as file:
         np.testing.assert_array_equal(file["x"][()], second)
 
