@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from destripe_core.arrays import Doubles
+from destripe_core.arrays import Doubles, Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class Faults:
     garbled_lines: int = 0
 
     def on_lines(
-        self, shape: tuple[int, int], detectors: int, drift: Callable[[], Doubles], rng: np.random.Generator
+        self, shape: tuple[int, int], detectors: int, drift: Callable[[], Floats], rng: np.random.Generator
     ) -> Doubles:
         """What they add on [line, column], garbage aside. `drift` draws unit drift of that shape."""
         (lines, width), added = shape, np.zeros(shape)

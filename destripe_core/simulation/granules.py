@@ -11,14 +11,18 @@ import h5py
 import numpy as np
 
 from destripe_core.agri.band import Band
+from destripe_core.agri.chunks import write_array
 from destripe_core.agri.instrument import DISK_SIZE, SPACE, Channel, agri_geometry, channels_of
 from destripe_core.agri.names import GranuleName
-from destripe_core.arrays import Counts, Doubles
+from destripe_core.arrays import Counts, Doubles, Floats
 from destripe_core.geometry import ScanGeometry
-from destripe_core.simulation.scenes import Weather
-from destripe_core.simulation.stripes import StripeModel, stripe_layer
+from destripe_core.simulation.scenes import Weather, on_earth
+from destripe_core.simulation.stripes import Levels, StripeModel, Stripes
+from destripe_core.solvers.enlarging import enlarged
+from destripe_core.strips import strips
+from destripe_core.threads import parallel_map
 
-_TOP = 4095
+_TOP, _TOP_REFLECTANCE = 4095, 1.3
 _NOISE_COUNTS = 1.2
 _SECOND_RADIATION_CONSTANT = 14387.77  # µm K
 # Pattern and drift in counts, by wavelength in µm, of about the size seen on FY-4B. The 3.75 µm bands are clean.
@@ -76,22 +80,37 @@ class Simulation:
         return replace(nominal, period=(nominal.period or 0) * rng.uniform(0.995, 1.005), tilt=rng.uniform(-6e-4, 6e-4))
 
     def render(self) -> Iterator[tuple[Band, Counts]]:
-        """Each striped band with its true counts."""
-        geometry = self.geometry
-        weather = Weather.random((len(self.extent[0]), len(self.extent[1])), geometry, self.seed)
+        """Each striped band with its true counts. A large image is a 4 km scene, enlarged, with its own noise."""
+        shape, geometry = (len(self.extent[0]), len(self.extent[1])), self.geometry
+        factor = 4000 // self.resolution if shape[0] * shape[1] > DISK_SIZE[4000] ** 2 else 1
+        coarse = replace(geometry, step=geometry.step * factor, centre_row=(geometry.centre_row + 0.5) / factor - 0.5)
+        coarse = replace(coarse, centre_column=(geometry.centre_column + 0.5) / factor - 0.5)
+        weather = Weather.random((-(-shape[0] // factor), -(-shape[1] // factor)), coarse, self.seed)
         for number in sorted(set(self.bands)):
-            channel, rng = channels_of(self.platform)[number], np.random.default_rng([self.seed, 2, number])
-            exact, table = _observe(weather, channel)
-            truth = np.rint(exact + _NOISE_COUNTS * rng.standard_normal(exact.shape, dtype=np.float32))
-            scene = np.where(weather.earth, truth, np.nan).astype(np.float32)
-            model = self.stripes.get(number) or _usual_stripes(channel, self.strength)
-            striped = truth
-            if model != StripeModel() and weather.earth.any():
-                striped = np.rint(truth + stripe_layer(scene, geometry, model, int(rng.integers(2**31)), self.seed))
-            after, before = (
-                np.where(weather.earth, np.clip(c, 0, _TOP), SPACE).astype(np.uint16) for c in (striped, truth)
-            )
-            yield Band(channel, after, table.astype(np.float32)), before
+            yield self._render_band(channels_of(self.platform)[number], weather, shape, factor)
+
+    def _render_band(
+        self, channel: Channel, weather: Weather, shape: tuple[int, int], factor: int
+    ) -> tuple[Band, Counts]:
+        rng, geometry = np.random.default_rng([self.seed, 2, channel.number]), self.geometry
+        exact, truth = np.empty(weather.earth.shape, np.float32), np.empty(shape, np.uint16)
+        for rows in strips(exact.shape):
+            exact[rows] = _exact_counts(weather.part(rows), channel)
+        for rows in strips(shape):
+            scene = enlarged(exact, factor, rows, shape[1])
+            noisy = scene + _NOISE_COUNTS * rng.standard_normal(scene.shape, dtype=np.float32)
+            truth[rows] = np.where(on_earth(geometry, rows, shape[1]), np.rint(noisy).clip(0, _TOP), SPACE)
+        counts, model = truth.copy(), self.stripes.get(channel.number) or _usual_stripes(channel, self.strength)
+        if model != StripeModel():
+            levels = Levels.of(_as_scene(truth[::factor, ::factor]))
+            stripes = Stripes(shape, geometry, model, int(rng.integers(2**31)), self.seed, factor)
+
+            def add_stripes(rows: slice) -> None:
+                striped = np.rint(truth[rows] + stripes.on(rows, _as_scene(truth[rows]), levels)).clip(0, _TOP)
+                counts[rows] = np.where(truth[rows] == SPACE, SPACE, striped)
+
+            parallel_map(add_stripes, strips(shape))
+        return Band(channel, counts, _table(channel).astype(np.float32)), truth
 
     def write(self, folder: Path) -> tuple[Path, dict[str, Counts]]:
         """The granule's file, which appears only when whole, and the true counts by band."""
@@ -102,15 +121,17 @@ class Simulation:
             _set(file, self._attributes())
             for band, truths[band.channel.name] in self.render():
                 self._store(file, band)
+                del band  # It may be a gigabyte.
         return partial.replace(path), truths
 
     def _store(self, file: h5py.File, band: Band) -> None:
         data, tables, order = ("", "", "<") if self.platform == "FY4A" else ("Data/", "Calibration/", ">")
         number, (rows, columns) = band.channel.number, band.counts.shape
         counts = file.create_dataset(
-            f"{data}NOMChannel{number:02d}", data=band.counts, dtype=f"{order}u2",
+            f"{data}NOMChannel{number:02d}", (rows, columns), f"{order}u2",
             chunks=(min(rows, 229), columns), compression="gzip", compression_opts=1, shuffle=True,
         )  # fmt: skip
+        write_array(counts, band.counts)
         wavelength = {"center_wavelength": f"{band.channel.wavelength_um}um"}
         _set(
             counts,
@@ -160,14 +181,29 @@ def _radiance(kelvin: Doubles, channel: Channel) -> Doubles:
     return np.asarray(1.191042e8 / um**5 / np.expm1(_SECOND_RADIATION_CONSTANT / (um * kelvin)))
 
 
-def _observe(weather: Weather, channel: Channel) -> tuple[Doubles, Doubles]:
-    """Exact counts and their table. Infrared counts are linear in radiance and fall as it rises."""
+def _radiance_at_the_ends(channel: Channel) -> Doubles:
+    """At the first count and the last. Infrared counts are linear in radiance, and fall as it rises."""
+    return _radiance(np.array([305.0 if 5 < channel.wavelength_um < 8 else 335.0, 150.0]), channel)
+
+
+def _exact_counts(weather: Weather, channel: Channel) -> Doubles:
     if not channel.infrared:
-        return weather.reflectance().astype(float) / 1.3 * _TOP, np.linspace(0, 1.3, _TOP + 1)
-    hot, cold = _radiance(np.array([305.0 if 5 < channel.wavelength_um < 8 else 335.0, 150.0]), channel)
-    counts = (hot - _radiance(weather.kelvin(channel.wavelength_um).astype(float), channel)) / (hot - cold) * _TOP
-    kelvin = np.linspace(150, 340, 20_000)
-    return counts, np.round(np.interp(np.linspace(hot, cold, _TOP + 1), _radiance(kelvin, channel), kelvin), 2)
+        return np.asarray(weather.reflectance().astype(float) / _TOP_REFLECTANCE * _TOP)
+    hot, cold = _radiance_at_the_ends(channel)
+    return np.asarray(
+        (hot - _radiance(weather.kelvin(channel.wavelength_um).astype(float), channel)) / (hot - cold) * _TOP
+    )
+
+
+def _table(channel: Channel) -> Doubles:
+    if not channel.infrared:
+        return np.asarray(np.linspace(0, _TOP_REFLECTANCE, _TOP + 1))
+    kelvin, (hot, cold) = np.linspace(150, 340, 20_000), _radiance_at_the_ends(channel)
+    return np.asarray(np.round(np.interp(np.linspace(hot, cold, _TOP + 1), _radiance(kelvin, channel), kelvin), 2))
+
+
+def _as_scene(counts: Counts) -> Floats:
+    return np.where(counts == SPACE, np.float32("nan"), counts)
 
 
 def _set(node: h5py.HLObject, values: Mapping[str, object]) -> None:

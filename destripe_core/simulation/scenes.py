@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import fft, special
@@ -25,6 +25,12 @@ def fractal(shape: tuple[int, int], slope: float, longest: float, rng: np.random
     return np.asarray((field - field.mean()) / max(field.std(), 1e-12), np.float32)
 
 
+def on_earth(geometry: ScanGeometry, rows: slice, columns: int) -> Mask:
+    north = (np.arange(rows.start, rows.stop)[:, None] - geometry.centre_row) * geometry.step / EARTH_RADIANS
+    east = (np.arange(columns) - geometry.centre_column) * geometry.step / EARTH_RADIANS
+    return np.asarray(north**2 < 1 - east**2)
+
+
 @dataclass(frozen=True)
 class Weather:
     """The fields that all the bands of one scene share."""
@@ -39,15 +45,17 @@ class Weather:
     def random(cls, shape: tuple[int, int], geometry: ScanGeometry, seed: int) -> Weather:
         rng = np.random.default_rng(seed)
         north = (np.arange(shape[0])[:, None] - geometry.centre_row) * geometry.step / EARTH_RADIANS
-        east = (np.arange(shape[1]) - geometry.centre_column) * geometry.step / EARTH_RADIANS
         cloud = fractal(shape, 3.1, 500, rng)
         return cls(
-            earth=north**2 + east**2 < 1,
+            earth=on_earth(geometry, slice(0, shape[0]), shape[1]),
             cover=special.expit(5 * (cloud - 0.3)),
             top_kelvin=np.clip(262 - 16 * cloud - 14 * fractal(shape, 3.4, 700, rng), 195, 285),
             surface_kelvin=(1.5 * fractal(shape, 3.3, 400, rng) - 22 * north**2).astype(np.float32),
             humidity=fractal(shape, 4.0, 700, rng),
         )
+
+    def part(self, rows: slice) -> Weather:
+        return Weather(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def kelvin(self, wavelength_um: float) -> Floats:
         clear, window = (float(np.interp(wavelength_um, _WAVELENGTH, values)) for values in (_CLEAR_KELVIN, _WINDOW))

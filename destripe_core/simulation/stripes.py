@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from destripe_core.arrays import Floats
+from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
 from destripe_core.simulation.faults import Faults
+from destripe_core.solvers.enlarging import widened
+from destripe_core.strips import strips
 
-_SPLINE_ORDER = {"nearest": 0, "linear": 1, "cubic": 3}
+# The wavelengths by which the true lines wander.
+_WANDER_ROWS = (700, 1300, 2900)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,51 +54,118 @@ class StripeModel:
 
 def stripe_layer(scene: Floats, geometry: ScanGeometry, model: StripeModel, seed: int, scan_seed: int = 0) -> Floats:
     """The stripes that `model` adds to `scene`. Bands of one granule share `scan_seed`, and so their lines."""
-    rng = np.random.default_rng(seed)
-    position = _line_positions(scene.shape, geometry, model.wander, np.random.default_rng(scan_seed))
-    lines, width = int(position.max()) + 5, scene.shape[1]
-
-    def pattern(rms: float) -> NDArray[np.float64]:
-        values = _detector_values(geometry.detectors, lines, rng)
-        if model.change_at is not None:
-            change = int(model.change_at * lines)
-            values[change:] = _detector_values(geometry.detectors, lines, rng)[change:]
-        return rms * values
-
-    offsets = pattern(model.pattern)
-    bad = rng.choice(lines, model.bad_lines, replace=False)
-    offsets[bad] += model.bad_line_offset * rng.choice([-1, 1], model.bad_lines)
-    layer = _on_grid(offsets[:, None] + model.drift * _drift(lines, width, model.slope, rng), position, model)
-
-    def by_line(values: NDArray[np.float64]) -> Floats:
-        return _on_grid(np.repeat(values[:, None], width, axis=1), position, model)
-
-    if model.gain or model.curve:
-        level = np.nan_to_num((scene - np.nanmean(scene)) / max(float(np.nanstd(scene)), 1e-12))
-        layer += level * by_line(pattern(model.gain))
-        if model.curve:
-            layer += np.minimum(level * level, 9) * by_line(pattern(model.curve))
-    if model.relative_gain:
-        layer += np.nan_to_num(scene - np.nanmin(scene)) * by_line(pattern(model.relative_gain))
-    if (faults := model.faults) != Faults():
-        added = faults.on_lines((lines, width), geometry.detectors, lambda: _drift(lines, width, model.slope, rng), rng)
-        layer += _on_grid(added, position, model)
-    if faults.garbled_lines:
-        garbled = np.isin(np.arange(lines), rng.choice(lines, faults.garbled_lines, replace=False)).astype(float)
-        garbage = garbled[:, None] * rng.integers(1, 4095, (lines, width))
-        layer += _on_grid(garbage, position, model) - np.nan_to_num(scene) * by_line(garbled)
+    stripes, layer = Stripes(scene.shape, geometry, model, seed, scan_seed), np.empty(scene.shape, np.float32)
+    levels = Levels.of(scene)
+    for rows in strips(scene.shape):
+        layer[rows] = stripes.on(rows, scene[rows], levels)
     return layer
 
 
-def _line_positions(
-    shape: tuple[int, ...], geometry: ScanGeometry, wander: float, rng: np.random.Generator
-) -> NDArray[np.float64]:
-    """The fractional line number under each pixel. Straight lines one row apart fall exactly on rows."""
-    scan_row = geometry.scan_row(np.arange(shape[0]), np.arange(shape[1]))
-    for wavelength in (700, 1300, 2900):
-        scan_row += wander * np.sqrt(2 / 3) * np.sin(2 * np.pi * scan_row / wavelength + rng.uniform(0, 2 * np.pi))
-    position = scan_row / geometry.line_spacing
-    return np.asarray(position - np.floor(position.min()) + 4 + rng.integers(geometry.detectors))
+class Levels(NamedTuple):
+    """Of a whole scene, which the stripes that follow its level are measured against."""
+
+    mean: float
+    spread: float
+    lowest: float
+
+    @classmethod
+    def of(cls, scene: Floats) -> Levels:
+        values = scene[np.isfinite(scene)]
+        return cls(values.mean(), max(float(values.std()), 1e-12), values.min()) if values.size else cls(0, 1, 0)
+
+
+class Stripes:
+    """One draw of a model's stripes, held on the scan lines and put onto the grid some rows at a time.
+
+    For a large image, what varies along a line is drawn on one column in every `stride`, and interpolated.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], geometry: ScanGeometry, model: StripeModel, seed: int, scan_seed: int = 0,
+        stride: int = 1,
+    ) -> None:  # fmt: skip
+        self._geometry, self._model, self._stride, self._columns = geometry, model, stride, shape[1]
+        rng, scan = np.random.default_rng(seed), np.random.default_rng(scan_seed)
+        self._wander_phases, self._origin = scan.uniform(0, 2 * np.pi, len(_WANDER_ROWS)), 0.0
+        self._origin = np.floor(self._positions(slice(0, 1)).min()) - 4 - scan.integers(geometry.detectors)
+        lines, width = int(self._positions(slice(shape[0] - 1, shape[0])).max()) + 5, -(-shape[1] // stride)
+
+        def pattern(rms: float) -> Doubles:
+            values = _detector_values(geometry.detectors, lines, rng)
+            if model.change_at is not None:
+                change = int(model.change_at * lines)
+                values[change:] = _detector_values(geometry.detectors, lines, rng)[change:]
+            return rms * values
+
+        offsets = pattern(model.pattern)
+        bad = rng.choice(lines, model.bad_lines, replace=False)
+        offsets[bad] += model.bad_line_offset * rng.choice([-1, 1], model.bad_lines)
+        varying = _drift(lines, width, model.slope, rng)
+        varying *= model.drift
+        self._offsets = self._prepared(offsets)
+        self._gain = self._prepared(pattern(model.gain)) if model.gain or model.curve else None
+        self._curve = self._prepared(pattern(model.curve)) if model.curve else None
+        self._relative_gain = self._prepared(pattern(model.relative_gain)) if model.relative_gain else None
+        if has_faults := model.faults != Faults():
+            varying += model.faults.on_lines(
+                (lines, width), geometry.detectors, lambda: _drift(lines, width, model.slope, rng), rng
+            )
+        self._garbled = None
+        if model.faults.garbled_lines:
+            garbled = np.isin(np.arange(lines), rng.choice(lines, model.faults.garbled_lines, replace=False))
+            varying += garbled[:, None] * rng.integers(1, 4095, (lines, width))
+            self._garbled = self._prepared(garbled.astype(float))
+        self._varying = self._prepared(varying) if model.drift or has_faults else None
+
+    def on(self, rows: slice, scene: Floats, levels: Levels) -> Floats:
+        """What they add to those rows of the scene."""
+        coarse = self._positions(rows)
+        taps = self._taps(widened(coarse, self._stride, self._columns))
+
+        def on_grid(by_line: Floats) -> Floats:
+            return np.asarray(sum(weight * by_line.take(line) for line, weight in taps))
+
+        layer = on_grid(self._offsets)
+        if (varying := self._varying) is not None:
+            parts = (weight * np.take_along_axis(varying, line, axis=0) for line, weight in self._taps(coarse))
+            layer += widened(np.asarray(sum(parts)), self._stride, self._columns)
+        level = np.nan_to_num((scene - levels.mean) / levels.spread)
+        if self._gain is not None:
+            layer += level * on_grid(self._gain)
+        if self._curve is not None:
+            layer += np.minimum(level * level, 9) * on_grid(self._curve)
+        if self._relative_gain is not None:
+            layer += np.nan_to_num(scene - levels.lowest) * on_grid(self._relative_gain)
+        if self._garbled is not None:
+            layer -= np.nan_to_num(scene) * on_grid(self._garbled)
+        return layer
+
+    def _positions(self, rows: slice) -> Doubles:
+        """The fractional line number under each pixel. Straight lines one row apart fall exactly on rows."""
+        columns = (np.arange(-(-self._columns // self._stride)) + 0.5) * self._stride - 0.5
+        scan_row = self._geometry.scan_row(np.arange(rows.start, rows.stop), columns)
+        for wavelength, phase in zip(_WANDER_ROWS, self._wander_phases, strict=True):
+            scan_row += self._model.wander * np.sqrt(2 / 3) * np.sin(2 * np.pi * scan_row / wavelength + phase)
+        return scan_row / self._geometry.line_spacing - self._origin
+
+    def _prepared(self, by_line: NDArray[np.floating]) -> Floats:
+        """A cubic spline passes through the lines' values only if they are filtered first."""
+        values = np.asarray(by_line, np.float32)
+        if self._model.resampling == "cubic":
+            ndimage.spline_filter1d(values, 3, axis=0, output=values)
+        return values
+
+    def _taps(self, position: Doubles) -> list[tuple[NDArray[np.intp], NDArray[np.floating]]]:
+        """The lines that make each pixel, with their weights."""
+        if self._model.resampling == "nearest":
+            return [(np.rint(position).astype(np.intp), np.ones(1, np.float32))]
+        below = position.astype(np.intp)
+        t = (position - below).astype(np.float32)
+        u = 1 - t
+        if self._model.resampling == "linear":
+            return [(below, u), (below + 1, t)]
+        weights = u * u * u / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - u * u * (1 - u / 2), t * t * t / 6
+        return [(below + offset, weight) for offset, weight in enumerate(weights, start=-1)]
 
 
 def _detector_values(detectors: int, lines: int, rng: np.random.Generator) -> NDArray[np.float64]:
@@ -104,29 +174,15 @@ def _detector_values(detectors: int, lines: int, rng: np.random.Generator) -> ND
     return np.resize(values / max(values.std(), 1e-12), lines)
 
 
-def _drift(lines: int, width: int, slope: float, rng: np.random.Generator) -> NDArray[np.float64]:
+def _drift(lines: int, width: int, slope: float, rng: np.random.Generator) -> Floats:
     """Unit noise with a power-law spectrum, cut from longer lines so that its ends do not join up."""
     length = fft.next_fast_len(2 * width, real=True)
     frequency = fft.rfftfreq(length)
-    amplitude = np.hypot(frequency, 1 / 3000) ** (-slope / 2) * np.exp(-((frequency * 14) ** 4))
-    noise = fft.irfft(fft.rfft(rng.standard_normal((lines, length), dtype=np.float32)) * amplitude, length)[:, :width]
-    return np.asarray(noise / noise.std())
-
-
-def _on_grid(lines: NDArray[np.float64], position: NDArray[np.float64], model: StripeModel) -> Floats:
-    order = _SPLINE_ORDER[model.resampling]
-    if order == 0:
-        return np.take_along_axis(lines, np.rint(position).astype(np.intp), axis=0).astype(np.float32)
-    below = position.astype(np.intp)
-    t = (position - below).astype(np.float32)
-    taps: dict[int, NDArray[np.floating]]
-    if order == 1:
-        taps = {0: 1 - t, 1: t}
-    else:
-        lines = ndimage.spline_filter1d(lines, 3, axis=0)
-        u = 1 - t
-        taps = {-1: u**3 / 6, 0: 2 / 3 - t * t * (1 - t / 2), 1: 2 / 3 - u * u * (1 - u / 2), 2: t**3 / 6}
-    layer = np.zeros(position.shape, np.float32)
-    for offset, weight in taps.items():
-        layer += weight * np.take_along_axis(lines, below + offset, axis=0)
-    return layer
+    amplitude = (np.hypot(frequency, 1 / 3000) ** (-slope / 2) * np.exp(-((frequency * 14) ** 4))).astype(np.float32)
+    noise, squares = np.empty((lines, width), np.float32), 0.0
+    for some in strips((lines, length)):
+        white = rng.standard_normal((some.stop - some.start, length), dtype=np.float32)
+        noise[some] = fft.irfft(fft.rfft(white) * amplitude, length)[:, :width]
+        squares += float(np.square(noise[some]).sum(dtype=np.float64))
+    noise /= np.sqrt(squares / noise.size - noise.mean(dtype=np.float64) ** 2)
+    return noise

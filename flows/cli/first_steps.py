@@ -54,7 +54,9 @@ def simulate(
     resolution: Annotated[int, typer.Option(help="In metres: 4000, 2000, 1000 or 500.")] = 4000,
     rows: Annotated[str | None, typer.Option(metavar="FIRST:END", help="A regional strip, such as 179:1287.")] = None,
     columns: Annotated[str | None, typer.Option(metavar="FIRST:END", help="Only these columns of the disk.")] = None,
-    bands: Annotated[str, typer.Option(help="The bands, separated by commas.")] = "C02,C08,C09,C12,C14",
+    bands: Annotated[
+        str, typer.Option(help="Separated by commas. By default C02,C08,C09,C12,C14, and C02 alone finer than 2 km.")
+    ] = "",
     strength: Annotated[float, typer.Option(min=0, help="1 is about FY-4B's stripes, and 0 is none.")] = 1.0,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same files.")] = 0,
     config: Config = None,
@@ -73,6 +75,7 @@ def simulate(
         from ..times import parse_period
         from ..tools.simulated import deliver_simulation
 
+        bands = bands or ("C02,C08,C09,C12,C14" if resolution >= 2000 else "C02")
         try:
             simulations = [
                 Simulation(

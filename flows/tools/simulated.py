@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zipfile
+
 import numpy as np
 
 from destripe_core.simulation.granules import Simulation
@@ -16,7 +18,10 @@ def deliver_simulation(simulation: Simulation, location: str, settings: Settings
     store = open_store(location, settings)
     with scratch_folder(settings.scratch) as folder:
         granule, truths = simulation.write(folder)
-        np.savez_compressed(folder / "truth.npz", allow_pickle=False, **truths)
+        with zipfile.ZipFile(folder / "truth.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for band, counts in truths.items():  # As `savez_compressed`, at a level that is ten times as fast.
+                with archive.open(f"{band}.npy", "w", force_zip64=True) as member:
+                    np.save(member, counts)
         truth = f"truth/{granule.name}.npz"
         try:
             store.write(granule.name, granule, None if store.stat(truth) else ABSENT)

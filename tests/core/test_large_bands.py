@@ -1,0 +1,100 @@
+"""A large band is analysed on a sample of its columns, and corrected in strips."""
+
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from destripe_core import agri_geometry, kernels
+from destripe_core.agri import sample
+from destripe_core.agri.band import Band
+from destripe_core.analysis.geometry_fit import fit_geometry
+from destripe_core.analysis.ripple import measure_ripple
+from destripe_core.correction import correct_band
+from destripe_core.diagnosis import diagnose
+from destripe_core.geometry import with_stride
+from destripe_core.methods import parse_parameters
+from destripe_core.quality.gate import Gate
+from destripe_core.recipe import DetectionLimits, Trial
+from destripe_core.simulation.granules import Simulation
+from destripe_core.simulation.stripes import StripeModel
+from tests.support import gain_db
+
+FINE = Simulation(resolution=1000, rows=range(1600, 2400), columns=range(6000, 9001), bands=(2,))
+
+
+def corrected(band, simulation, stride):
+    rows, columns = simulation.extent
+    nominal = agri_geometry(simulation.resolution, first_row=rows.start, first_column=columns.start)
+    part = sample.sampled(lambda: band, stride)
+    geometry = fit_geometry([measure_ripple(part.field())], part.counts.shape, with_stride(nominal, stride))
+    found = diagnose(part, geometry, DetectionLimits())
+    return *correct_band(part, found, [Trial("scanline", parse_parameters("scanline", {}))], Gate()), found.flags
+
+
+@pytest.mark.parametrize(("resolution", "stride"), [(2000, 1), (1000, 4), (500, 8)])
+def test_gains_of_one_percent_on_an_enlarged_real_scene(shared_data, resolution, stride):
+    from tests.benchmarks.slot import enlarged_band
+
+    factor = 4000 // resolution
+    simulation = Simulation(
+        resolution=resolution, rows=range(700 * factor, 1100 * factor), columns=range(400 * factor, 1500 * factor)
+    )
+    band, truth = enlarged_band(simulation, 2)
+    record, counts, _ = corrected(band, simulation, stride)
+    assert record.outcome == "corrected"
+    assert gain_db(truth[::3, ::3], band.counts[::3, ::3], counts[::3, ::3]) > 15
+
+
+@pytest.fixture(scope="module")
+def drifting():
+    model = StripeModel(relative_gain=0.01, drift=3, wander=0.15)
+    return next(replace(FINE, stripes={2: model}).render())
+
+
+def test_columns_outside_the_sample_are_corrected_as_well_and_the_stated_error_holds_for_all(drifting):
+    band, truth = drifting
+    record, counts, _ = corrected(band, FINE, 4)
+    error = counts - truth.astype("f4")
+    by_column = [error[:, first::4].std() for first in range(4)]
+    assert max(by_column) < 1.03 * min(by_column) and error.std() < 0.4 * (band.counts - truth.astype("f4")).std()
+    assert 1 / 1.5 < record.error_left_counts / error.std() < 1.5
+    steps = np.abs(np.diff(counts - band.counts.astype("f4"), axis=1)).mean(axis=0)
+    assert steps[63::64].mean() < 1.1 * steps.mean(), "no seam between blocks"
+
+
+def test_the_result_depends_neither_on_the_strips_nor_on_the_threads(drifting, monkeypatch):
+    results = []
+    for threads, pixels in ((1, 2**30), (3, 2**17)):
+        monkeypatch.setattr(kernels, "_threads", threads)
+        monkeypatch.setattr(kernels, "_LEAST_SHARED", 1)
+        monkeypatch.setattr(sample, "_STRIP_PIXELS", pixels)
+        results.append(corrected(drifting[0], FINE, 4))
+    assert results[0][0] == results[1][0]
+    np.testing.assert_array_equal(results[0][1], results[1][1])
+
+
+def test_flags_fill_and_saturation_are_kept_in_every_column(drifting):
+    counts = drifting[0].counts.copy()
+    counts[100, 500:1500] = np.random.default_rng(0).integers(1, 4095, 1000)
+    counts[300, 1], counts[301, 3] = 65534, 4095
+    counts[500] = np.minimum(counts[500] + 2500, 4095)
+    record, result, flags = corrected(Band(drifting[0].channel, counts, drifting[0].table), FINE, 4)
+    assert flags[100, 500:1500].all() and record.flagged.garbled == np.count_nonzero(flags & 1)
+    assert np.array_equal(flags[500] == 4, counts[500] == 4095) and record.flagged.clipped > 0
+    assert np.array_equal(result[100, 500:1500], counts[100, 500:1500]) and (result[300, 1], result[301, 3]) == (
+        65534,
+        4095,
+    )
+
+
+def test_a_sample_of_one_column_in_eight_takes_little_more_memory_than_the_result(drifting, monkeypatch):
+    monkeypatch.setattr(sample, "_STRIP_PIXELS", 2**16)
+    corrected(band := drifting[0], FINE, 8)
+    tracemalloc.start()
+    try:
+        corrected(band, FINE, 8)
+        assert tracemalloc.get_traced_memory()[1] < 5 * band.counts.nbytes
+    finally:
+        tracemalloc.stop()
