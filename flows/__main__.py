@@ -1,6 +1,7 @@
 """The `agri-destripe` command, and `python -m agri_destripe`."""
 
 import gc
+import os
 import sys
 
 
@@ -8,6 +9,7 @@ def main() -> None:
     if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
         from .granule.sandbox import warm_up
 
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads would spin while the child needs the cores.
         # Imports make many objects and little garbage. A service would let its garbage pile up at this rate.
         gc.set_threshold(50_000, 1, 1)
         warm_up()  # The child's imports then run beside ours.

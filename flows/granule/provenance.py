@@ -9,12 +9,9 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-import pystac
-
 from destripe_core.records import BandOutcome, ProductRecord
 
 from ..layout import QUICKLOOK, NewerFormat, collection_key, href
-from .footprint import footprint
 from .steps import Candidate
 
 FORMAT_VERSION = 2
@@ -85,6 +82,8 @@ class Provenance:
 
 def stac_item(candidate: Candidate, key: str, origin: Origin, previous: Provenance | None = None) -> bytes:
     """For the product at `key`. `previous` is the Item that this one replaces."""
+    from .footprint import footprint  # Not at the top, where the first step would wait for it.
+
     file_name = key.rpartition("/")[2]
     header, record, now = candidate.header, candidate.record, datetime.now(UTC)
     revised = previous is not None and previous.record.input_sha256 != record.input_sha256
@@ -93,34 +92,49 @@ def stac_item(candidate: Candidate, key: str, origin: Origin, previous: Provenan
         "platform": header.name.platform.lower().replace("fy", "fy-"),
         "instruments": ["agri"],
         "gsd": header.name.resolution,
-        "created": pystac.utils.datetime_to_str(now),
-        "processing:datetime": pystac.utils.datetime_to_str(now),
+        "datetime": _time(header.start),
+        "start_datetime": _time(header.start),
+        "end_datetime": _time(header.end),
+        "created": _time(now),
+        "processing:datetime": _time(now),
         "processing:level": "L1",
         "processing:lineage": f"Destriped: {', '.join(corrected) or 'no band was changed'}",
         "processing:software": record.software,
         "destripe:format_version": FORMAT_VERSION,
         "destripe:collection": origin.collection,
         "destripe:source": origin.source,
-        "destripe:started": pystac.utils.datetime_to_str(origin.started),
-        **dict(zip(_ARRIVAL, map(pystac.utils.datetime_to_str, origin.arrival), strict=True)),
+        "destripe:started": _time(origin.started),
+        **dict(zip(_ARRIVAL, map(_time, origin.arrival), strict=True)),
         "destripe:flow_run": origin.flow_run,
         "destripe:revision": previous.revision + revised if previous else 1,
         "destripe:uncorrected_bands": [band.band for band in record.bands if band.outcome is BandOutcome.PASSTHROUGH],
         "destripe:flagged_bands": [band.band for band in record.bands if band.flagged],
         "destripe:record": record.model_dump(mode="json"),
     }
-    item = pystac.Item(
-        record.granule.removesuffix(".HDF"), None, None, header.start, properties, header.start, header.end, _EXTENSIONS
-    )
     picture = hashlib.sha256(candidate.quicklook).hexdigest(), len(candidate.quicklook)
-    item.add_asset("data", _asset(file_name, pystac.MediaType.HDF5, "data", candidate.sha256, candidate.size))
-    item.add_asset("quicklook", _asset(file_name + QUICKLOOK, pystac.MediaType.PNG, "overview", *picture))
-    item.collection_id = origin.collection
-    item.add_link(pystac.Link("collection", href(collection_key(origin.collection), seen_from=key), "application/json"))
-    stored = item.to_dict(include_self_link=False, transform_hrefs=False)
-    return json.dumps(stored | footprint(header.projection, header.geometry, header.shape), indent=1).encode()
+    collection = href(collection_key(origin.collection), seen_from=key)
+    # Written out, since importing pystac would add 2% to a run. The tests have pystac validate it.
+    item = {
+        "type": "Feature",
+        "stac_version": "1.1.0",
+        "stac_extensions": _EXTENSIONS,
+        "id": record.granule.removesuffix(".HDF"),
+        "collection": origin.collection,
+        **footprint(header.projection, header.geometry, header.shape),
+        "properties": properties,
+        "links": [{"rel": "collection", "href": collection, "type": "application/json"}],
+        "assets": {
+            "data": _asset(file_name, "application/x-hdf5", "data", candidate.sha256, candidate.size),
+            "quicklook": _asset(file_name + QUICKLOOK, "image/png", "overview", *picture),
+        },
+    }
+    return json.dumps(item, indent=1).encode()
 
 
-def _asset(file_name: str, media_type: str, role: str, sha256: str, size: int) -> pystac.Asset:
-    fields = {"file:checksum": _SHA256_MULTIHASH + sha256, "file:size": size}
-    return pystac.Asset(f"./{quote(file_name)}", media_type=media_type, roles=[role], extra_fields=fields)
+def _asset(file_name: str, media_type: str, role: str, sha256: str, size: int) -> dict[str, object]:
+    checksum = {"file:checksum": _SHA256_MULTIHASH + sha256, "file:size": size}
+    return {"href": f"./{quote(file_name)}", "type": media_type, **checksum, "roles": [role]}
+
+
+def _time(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
