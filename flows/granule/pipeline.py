@@ -31,7 +31,7 @@ from .fetch import Copy, fetch, is_current
 from .provenance import Arrival, Origin
 from .publication import Publisher, Standing
 from .runner import Runner
-from .sandbox import Sandbox, borrowed_sandbox
+from .sandbox import Sandbox, borrowed_sandbox, yielding
 
 
 def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
@@ -43,7 +43,8 @@ def process_granule(source: str, out: str, settings: Settings, runner: Runner | 
 @contextmanager
 def job_for(source: str, out: str, settings: Settings, runner: Runner | None) -> Iterator[Job]:
     runner = runner or Runner(settings.retries)
-    with borrowed_sandbox(settings.retries.step_timeout_seconds, background=bool(runner.campaign)) as sandbox:
+    background = bool(runner.campaign) or yielding.get()
+    with borrowed_sandbox(settings.retries.step_timeout_seconds, background=background) as sandbox:
         yield Job(source, open_store(out, settings), settings, runner, sandbox)
 
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from enum import Enum, auto
@@ -83,12 +83,12 @@ class Backlog:
             )
         self._consider(entries, began)
 
-    def count(self, busy: Collection[GranuleName] = ()) -> int:
+    def count(self, busy: Container[GranuleName] = ()) -> int:
         """How many deliveries still wait for a run."""
         with self._lock:
             return sum(not w.succeeded and w.delivery.name not in busy for w in self._waiting.values())
 
-    def seconds_until_due(self, busy: Collection[GranuleName] = (), *, put_off: bool = True) -> float:
+    def seconds_until_due(self, busy: Container[GranuleName] = (), *, put_off: bool = True) -> float:
         """`put_off` says whether to count the files that a download tool has not finished."""
         with self._lock:
             times = [
@@ -96,7 +96,7 @@ class Backlog:
             ]
         return max(min(times, default=math.inf) - time.monotonic(), 0)
 
-    def take(self, busy: Collection[GranuleName]) -> Delivery | None:
+    def take(self, busy: Container[GranuleName]) -> Delivery | None:
         """The newest granule that is due and still as it was seen. It stays here until `finish`."""
         while chosen := self._next(busy):
             began, delivery, entry = time.monotonic(), chosen.delivery, chosen.delivery.entry
@@ -127,13 +127,17 @@ class Backlog:
                 waiting.runs, waiting.succeeded = waiting.runs + 1, succeeded
                 waiting.due = time.monotonic() + self._wait_after(waiting.runs) if again else math.inf
 
-    def _next(self, busy: Collection[GranuleName]) -> _Waiting | None:
+    def _next(self, busy: Container[GranuleName]) -> _Waiting | None:
         now = time.monotonic()
         with self._lock:
-            due = [w for w in self._waiting.values() if w.due <= now]
-        # Of two deliveries of one granule the earlier goes first, which settles a tie between their times.
-        due.sort(key=lambda w: (w.delivery.name.start, datetime.max.replace(tzinfo=UTC) - w.delivery.entry.modified))
-        return next((w for w in reversed(due) if w.delivery.name not in busy), None)
+            due = [w for w in self._waiting.values() if w.due <= now and w.delivery.name not in busy]
+        # Of a slot the coarsest file goes first. Of two deliveries of one granule the earlier does, which settles a tie
+        # between their times.
+        return max(
+            reversed(due),
+            key=lambda w: (w.delivery.name.start, w.delivery.name.resolution, -w.delivery.entry.modified.timestamp()),
+            default=None,
+        )
 
     def _drop(self, waiting: _Waiting, *, done: bool = False) -> None:
         entry = waiting.delivery.entry

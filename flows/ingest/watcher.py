@@ -1,4 +1,4 @@
-"""The loop that runs what is due in an inbox, a bounded number at a time."""
+"""The loop that runs what is due in an inbox, as many at a time as are admitted."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from queue import Empty, SimpleQueue
 
 from destripe_core.agri.names import GranuleName
 
+from ..granule.sandbox import yielding
 from ..layout import STATE
 from ..ledger import Ledger
 from ..logs import log
@@ -23,6 +24,7 @@ from ..settings import Settings
 from ..storage import open_existing, open_store
 from ..storage.notes import read_note, write_note
 from ..text import describe
+from .admission import Admission, Barred, is_urgent
 from .backlog import Backlog
 from .inbox import Delivery, Inbox
 from .scanner import Bookmark, Scanner
@@ -46,6 +48,7 @@ class Watcher:
         self._running: dict[Future[Outcome], Delivery] = {}
         self._stopping = False
         self._backlog: Backlog | None = None
+        self._admission = Admission(settings)
         self.vitals = Vitals(settings)
 
     @property
@@ -92,7 +95,7 @@ class Watcher:
         """Run until `stop`. A store that fails is logged and tried again."""
         self._backlog = backlog = Backlog(self.inbox, self.ledger, self._settings)
         scanner = self._scanner(backlog)
-        with ThreadPoolExecutor(self._settings.concurrency) as pool:
+        with ThreadPoolExecutor(self._settings.concurrency + 1) as pool:
             while self._running or not self._stopping:
                 self.vitals.turned()
                 seconds = scanner.start_due()
@@ -106,7 +109,7 @@ class Watcher:
 
     def _until_idle(self, backlog: Backlog, scanner: Scanner | None) -> Iterator[Outcome]:
         settle, give_up = self._settings.settle_seconds, None
-        with ThreadPoolExecutor(self._settings.concurrency) as pool:
+        with ThreadPoolExecutor(self._settings.concurrency + 1) as pool:
             while True:
                 # Once nothing is left to run, no further scan is begun but the first full one.
                 seconds = scanner.start_due() if scanner and (self._running or give_up is None) else settle + 1
@@ -120,10 +123,6 @@ class Watcher:
                 self._wait(backlog, seconds)
                 yield from self._collect(backlog, again=False)
 
-    @property
-    def _has_room(self) -> bool:
-        return not self._stopping and len(self._running) < self._settings.concurrency
-
     def _scanner(self, backlog: Backlog) -> Scanner:
         return Scanner(backlog, self._all_settings, self._hints, self._wake, self.vitals)
 
@@ -131,14 +130,18 @@ class Watcher:
         self._wakes.put(None)
 
     def _start_due(self, backlog: Backlog, pool: ThreadPoolExecutor) -> None:
-        while self._has_room and not backlog.seconds_until_due(busy := self._busy):
-            if not (delivery := within(self._limit, "a look at the next granule", partial(backlog.take, busy))):
+        while not self._stopping and not backlog.seconds_until_due(barred := self._barred):
+            if not (delivery := within(self._limit, "a look at the next granule", partial(backlog.take, barred))):
                 return
-            future = pool.submit(
-                contextvars.copy_context().run, self._run, self.inbox.store.location(delivery.entry.key)
-            )
+            context = contextvars.copy_context()
+            context.run(yielding.set, not is_urgent(delivery.name))
+            future = pool.submit(context.run, self._run, self.inbox.store.location(delivery.entry.key))
             self._running[future] = delivery
             future.add_done_callback(lambda _: self._wake())
+
+    @property
+    def _barred(self) -> Barred:
+        return self._admission.barred(self._busy)
 
     @property
     def _busy(self) -> set[GranuleName]:
@@ -146,8 +149,8 @@ class Watcher:
 
     def _wait(self, backlog: Backlog, most: float) -> None:
         """Until there is a hint, a look or a run ends, or a delivery falls due."""
-        if self._has_room:
-            most = min(most, backlog.seconds_until_due(self._busy))
+        if not self._stopping:
+            most = min(most, backlog.seconds_until_due(self._barred))
         with suppress(Empty):
             self._wakes.get(timeout=min(max(most, 0), LONGEST_REST_SECONDS))
             while True:

@@ -82,7 +82,10 @@ class Watch(Model):
         le=3600,
         description="A local file must look the same for this long. One taken too early is taken again.",
     )
-    concurrency: int = Field(2, ge=1, le=64, description="Granules at once. Allow 1 GB of memory for each.")
+    concurrency: int = Field(2, ge=1, le=64, description="Granules at once. Finer files leave one place for 4 km.")
+    memory_gigabytes: float | None = Field(
+        None, gt=0, description="What those may take together. By default 75% of the machine or the container."
+    )
     max_attempts: int = Field(8, ge=1, description="Runs of a failing delivery, after which it is left to a campaign.")
     retry_after_seconds: float = Field(
         60.0, gt=0, description="The wait after its first failed run. It doubles each time, up to an hour."
@@ -162,7 +165,7 @@ class Settings(Recipe):
         "v1", description="The folder under published/. Give new settings a new collection."
     )
     scratch: Path | None = Field(
-        None, description="For work files, about five times a granule's size. By default in the temporary folder."
+        None, description="For work files, up to six times a granule's size. By default in the temporary folder."
     )
     retries: Retries = Field(Retries(), description="What happens when a step fails or hangs.")
     stores: dict[Annotated[str, AfterValidator(_folder_name)], Bucket] = Field(

@@ -1,0 +1,79 @@
+"""The watcher's choice of what may start, with runs that last until the test ends them."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from destripe_core.agri.names import GranuleName
+from flows.granule.sandbox import yielding
+from flows.ingest.admission import Admission
+from flows.ingest.watcher import Watcher
+from flows.outcome import Outcome
+from tests.support import eventually, slot_name
+from tests.tiny import quick
+
+SOLAR = {"solar": {"method": "scanline"}}
+
+
+def disk(slot, resolution):
+    return slot_name(slot, region="DISK", resolution=resolution)
+
+
+@contextmanager
+def watching(inbox, out, **watch):
+    """Yields the runs that have started, as (name, whether it gives way), and an event for each that ends it."""
+    started, ends = [], {}
+
+    def run(source):
+        name = GranuleName.parse(source.rpartition("/")[2])
+        end = ends.setdefault(name, threading.Event())
+        started.append((name, yielding.get()))
+        end.wait(60)
+        return Outcome.failure(source, "v1", "")
+
+    watcher = Watcher(
+        str(inbox), str(out), quick(**SOLAR, watch={"settle_seconds": 0, "scan_seconds": 0.05} | watch), run
+    )
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(list, watcher.forever())
+        try:
+            yield started, ends
+        finally:
+            watcher.stop()
+            for end in list(ends.values()):
+                end.set()
+
+
+@pytest.mark.parametrize("watch", [{"concurrency": 1}, {"concurrency": 2}, {"concurrency": 8, "memory_gigabytes": 5}])
+def test_fine_files_never_hold_up_the_infrared_of_a_later_slot(tmp_path, out, watch):
+    (inbox := tmp_path / "in").mkdir()
+    for slot in range(3):
+        (inbox / str(disk(slot, 500))).touch()
+    with watching(inbox, out, **watch) as (started, ends):
+        eventually(lambda: started)
+        (inbox / str(disk(3, 4000))).touch()
+        eventually(lambda: len(started) == 2)
+        assert started == [(disk(2, 500), True), (disk(3, 4000), False)]
+        for end in list(ends.values()):
+            end.set()
+        eventually(lambda: len(started) == 3)
+        assert started[2][0] == disk(1, 500)
+
+
+@given(st.lists(st.sampled_from([4000, 2000, 1000, 500]), max_size=12), st.integers(2, 6), st.floats(4.5, 12))
+def test_a_budget_that_fits_the_largest_file_beside_a_4_km_one_is_never_passed(resolutions, places, budget):
+    admission, running = Admission(quick(**SOLAR, watch={"concurrency": places, "memory_gigabytes": budget})), []
+    for slot, resolution in enumerate(resolutions):
+        if disk(slot, resolution) not in admission.barred(running):
+            running.append(disk(slot, resolution))
+    assert len(running) <= places and sum(map(admission.gigabytes, running)) <= budget
+    assert (4000 in resolutions) == any(name.resolution == 4000 for name in running)
+
+
+def test_another_method_needs_more():
+    usual, other = (Admission(quick(solar={"method": name})).gigabytes(disk(0, 1000)) for name in ("scanline", "l1"))
+    assert (usual, round(other)) == (2, 12)
