@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 from flows.settings import load_settings
 from tests.settings_page import page
@@ -23,17 +24,23 @@ def test_the_settings_page_is_current():
     assert (ROOT / "docs/settings.md").read_text() == page(), "run `make docs`"
 
 
-def test_getting_started_runs_from_top_to_bottom(tmp_path):
+def test_getting_started_runs_from_top_to_bottom(api, tmp_path):
     script = "".join(blocks("sh", [ROOT / "docs/getting-started.md"])[1:])
     variables = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     run = subprocess.run(["bash", "-euc", script], env=variables, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert [len(list(tmp_path.glob(f"products/published/{name}/**/*.HDF"))) for name in ("v1", "v2")] == [3, 2]
+    names = {}
+    for code in blocks("python", [ROOT / "docs/getting-started.md"]):
+        exec(code, names)
+    assert (len(list(tmp_path.glob("mine/published/**/*.HDF"))), Image.open("dust.png").size) == (2, (2748, 400))
+    assert names["dataset"]["C09"].attrs["error_left_kelvin"] == pytest.approx(0.083, abs=0.005), "as the page shows"
 
 
 def test_the_python_examples_run():
+    """Those of prefect.md need a worker, and are among the system tests."""
     names = {}
-    for code in blocks("python"):
+    for code in blocks("python", [page for page in PAGES if page.stem not in ("getting-started", "prefect")]):
         exec(code, names)
     assert names["result"].detection.striped
 
