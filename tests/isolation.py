@@ -1,8 +1,14 @@
 """Cuts a test or a benchmark off from the user's settings, credentials and Prefect server."""
 
 import os
+import socket
 
 from flows.prefect_environment import ENVIRONMENT
+
+# Bound and never listened on. A thread that outlives its test's S3 server is refused here, and does not turn to Amazon.
+_NOWHERE = socket.socket()
+_NOWHERE.bind(("127.0.0.1", 0))
+NO_ENDPOINT = f"http://127.0.0.1:{_NOWHERE.getsockname()[1]}"
 
 
 def isolate(prefect_home):
@@ -13,6 +19,7 @@ def isolate(prefect_home):
         "PREFECT_SERVER_ALLOW_EPHEMERAL_MODE": "false",
         "AWS_ACCESS_KEY_ID": "testing",
         "AWS_SECRET_ACCESS_KEY": "testing-secret",
+        "AWS_ENDPOINT_URL": NO_ENDPOINT,
         "AWS_DEFAULT_REGION": "us-east-1",
         "AWS_EC2_METADATA_DISABLED": "true",
         "AWS_CONFIG_FILE": os.devnull,

@@ -19,6 +19,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from flows.orchestration.server import free_port
 from flows.storage import open_store
+from tests.isolation import NO_ENDPOINT
 from tests.support import background, eventually, new_bucket
 
 BIN = Path(sys.executable).parent
@@ -79,7 +80,7 @@ def seaweed(folder):
             eventually(lambda: listening(ports["s3.port"]))
             yield ports["s3.port"], eventually(writable_bucket)
         finally:
-            del os.environ["AWS_ENDPOINT_URL"]
+            os.environ["AWS_ENDPOINT_URL"] = NO_ENDPOINT
 
 
 @contextmanager
