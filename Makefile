@@ -8,7 +8,7 @@ demo: install  ## Run the service on simulated granules
 	$(BIN)/agri-destripe demo
 
 test: .venv/.with-test  ## Run the tests; they need no system package
-	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs PostgreSQL and Chromium installed
 	$(BIN)/pytest -m system -n 3 --dist loadscope $(PYTEST_ARGS)
@@ -16,8 +16,8 @@ test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs
 drill: .venv/.with-test .venv/.with-system  ## 1,000 granules through revisions, releases, kills, races, S3 errors and a Prefect restart
 	$(BIN)/python -m tests.system.drill
 
-bench: .venv/.with-test .venv/.with-bench  ## Every figure in the docs; about half an hour on two idle cores
-	for name in default gate methods service year; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+bench: .venv/.with-test .venv/.with-bench  ## Every figure in the docs; about an hour on two idle cores
+	for name in default slot gate methods service year; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 lint: .venv/.with-test  ## All static checks
 	$(BIN)/ruff check .

@@ -53,7 +53,10 @@ def out(tmp_path):
 def prefect_url(tmp_path_factory):
     from flows.orchestration.server import prefect_server
 
-    with prefect_server(tmp_path_factory.mktemp("prefect")) as url:
+    # These would poll the database throughout. The system tests, which have schedules and workers, run them.
+    idle = ("SCHEDULER", "LATE_RUNS", "PAUSE_EXPIRATIONS", "FOREMAN", "CANCELLATION_CLEANUP", "REPOSSESSOR", "TRIGGERS")
+    off = {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in idle}
+    with prefect_server(tmp_path_factory.mktemp("prefect"), environment=off) as url:
         yield url
 
 

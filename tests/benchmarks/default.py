@@ -20,7 +20,7 @@ from destripe_core.solvers.holes import fill_across, fill_along
 from tests.benchmarks.common import clocked, main, peak_megabytes, real_disk, table, timed
 from tests.benchmarks.forms import FORMS
 from tests.benchmarks.scenes import TRUE_DISK, abi_scene, disk_scene, striped, usual_stripes
-from tests.support import COMMAND, gain_db
+from tests.support import COMMAND, gain_db, products, rewritten
 
 CASES = [(9, 1), (11, 1), (12, 1), (15, 1), (9, 4), (15, 4)]
 # The whole width, since the peers' lengths are relative to it, at a latitude where the lines bend.
@@ -114,18 +114,26 @@ def forms(work):
 def whole_run(work):
     rewrite = "import h5py, shutil, sys\nwith h5py.File(shutil.copyfile(*sys.argv[1:]), 'r+') as file:\n"
     rewrite += "    for n in range(9, 16): band = file[f'Data/NOMChannel{n:02d}']; band[...] = band[...]"
-    run, pairs = partial(timed, subprocess.run, check=True, capture_output=True), []
-    for _ in range(6):
-        pairs.append(
-            (
-                run([*COMMAND, "process", real_disk(), "--out", work / "out"]),
-                run([sys.executable, "-c", rewrite, real_disk(), work / "copy"]),
-            )
+    run = partial(timed, subprocess.run, check=True, capture_output=True)
+
+    def row(name, granule):
+        pairs, command = [], [*COMMAND, "process", granule, "--out", work / "out"]
+        for _ in range(6):
+            pairs.append((run(command), run([sys.executable, "-c", rewrite, granule, work / "copy"])))
+            shutil.rmtree(work / "out")
+        (ours, plain), ratio, memory = (
+            np.median(pairs[1:], axis=0),
+            median(a / b for a, b in pairs[1:]),
+            peak_megabytes(*command),
         )
+        size = products(work / "out")[0].stat().st_size / granule.stat().st_size
         shutil.rmtree(work / "out")
-    ours, plain = np.median(pairs[1:], axis=0)
-    yield f"`process` {ours:.1f} s, h5py {plain:.1f} s, ratio {median(a / b for a, b in pairs[1:]):.2f}"
-    yield f"peak memory: {peak_megabytes(*COMMAND, 'process', real_disk(), '--out', work / 'out'):.0f} MB"
+        return [name, f"{ours:.1f}", f"{plain:.1f}", f"{ratio:.2f}", f"{memory:.0f}", f"{size:.2f}"]
+
+    one_chunk = rewritten(real_disk(), work / "in", chunks=(2748, 2748), compression=6)
+    layouts = {"One chunk, gzip 6": one_chunk, "12 chunks, shuffled, gzip 4": real_disk()}
+    header = ["The real disk", "`process`, s", "h5py, s", "Ratio", "Peak MB", "Size"]
+    yield from table(header, (row(*layout) for layout in layouts.items()))
 
 
 def scaling(work):

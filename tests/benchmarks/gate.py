@@ -1,6 +1,6 @@
 """The gate, the stated error and the detector against known truth, on the cases of `cases.py`.
 
-Limits and factors were chosen on seeds below 300,000. `SEEDS` are for the report alone: after a change that their
+Limits and factors were chosen on seeds below 400,000. `SEEDS` are for the report alone: after a change that their
 results prompted, move on to new ones.
 """
 
@@ -22,7 +22,7 @@ from destripe_core.recipe import DetectionLimits, Trial
 from tests.benchmarks.cases import KINDS, SOURCES, make_case
 from tests.benchmarks.common import main, table
 
-SEEDS = range(300_000, 302_000)
+SEEDS = range(400_000, 402_000)
 # On so many of them, other methods and wild parameters are tried too.
 CONTESTED = 600
 HARM_DB, GOOD_DB = -0.5, 3.0

@@ -13,7 +13,7 @@ import pytest
 from flows.granule import steps
 from flows.granule.sandbox import Sandbox, borrowed_sandbox
 from flows.scratch import scratch_folder
-from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process
+from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process, small_granule
 
 
 def test_the_time_limit_really_ends_a_hang_in_native_code():
@@ -128,8 +128,9 @@ def test_wiping_prefects_database_repeats_nothing(api, granule, out, monkeypatch
     command = [*COMMAND, "watch", granule.parent, "--out", out, "--once"]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "1 published\n"
     monkeypatch.delenv("PREFECT_API_URL")  # The command now starts a server with an empty database.
+    small_granule(granule.parent, slot=1)
     again = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert (again.stdout, "the Prefect UI is open" in again.stderr) == ("nothing new\n", True)
+    assert (again.stdout, "the Prefect UI is open" in again.stderr) == ("1 published\n", True)
 
 
 def test_granules_are_published_while_prefect_is_down(granule, out, monkeypatch):
