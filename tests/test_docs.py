@@ -40,7 +40,7 @@ def test_getting_started_runs_from_top_to_bottom(api, tmp_path):
 def test_the_python_examples_run():
     """Those of prefect.md need a worker, and are among the system tests."""
     names = {}
-    for code in blocks("python", [page for page in PAGES if page.stem not in ("getting-started", "prefect")]):
+    for code in blocks("python", [path for path in PAGES if path.stem not in ("getting-started", "prefect")]):
         exec(code, names)
     assert names["result"].detection.striped
 
