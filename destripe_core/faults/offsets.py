@@ -32,6 +32,9 @@ _CROWDED = 0.4
 _THICKEST = 9
 # Between two rows the map to lines loses some of the finest detail, so what it missed is measured and added.
 _ROUNDS, _REWEIGHTINGS = 6, 40
+# Among crowded faults, a stretch in which most lines are off the same way would slide until those were at 0. So the
+# steps count this many times at first, until the sound lines have been found.
+_STIFFNESS, _STIFF_REWEIGHTINGS = 3.0, 28
 
 
 def is_suspect(ripple: Floats, weight: Floats, detectors: int) -> bool:
@@ -108,7 +111,8 @@ def _sparse_offsets(steps: Doubles, variance: Doubles, eligible: Mask, thickest:
     steps, typical = np.where(known, steps, 0), float(np.median(variance[eligible & known]))
     # A running median follows a front exactly, and ignores lines that stand out.
     scene, span = np.zeros(len(steps)), slice(max(known.argmax() - 1, 0), len(known) - known[::-1].argmax())
-    if np.mean(np.square(steps[known]) > _THRESHOLD**2 * 4 * typical + _LEAST_UNITS**2) <= _CROWDED:
+    is_crowded = np.mean(np.square(steps[known]) > _THRESHOLD**2 * 4 * typical + _LEAST_UNITS**2) > _CROWDED
+    if not is_crowded:
         scene[span][1:] = np.diff(ndimage.median_filter(np.cumsum(steps[span]), _FRONT_LINES, mode="mirror"))
     trend = ndimage.gaussian_filter1d(np.clip(scene, *np.quantile(scene[known], [0.02, 0.98])), _FRONT_LINES / 4)
     fronts = np.square(scene - trend)
@@ -116,8 +120,10 @@ def _sparse_offsets(steps: Doubles, variance: Doubles, eligible: Mask, thickest:
     steps = steps - trend
 
     offsets = np.zeros(len(steps))
-    for epsilon in np.geomspace(max(np.abs(steps[known]).max() / 3, 1), 0.1 * typical**0.5, _REWEIGHTINGS):
-        offsets = _solve(steps, precision, np.where(eligible, offsets**2 + epsilon**2, typical) / 3)
+    epsilons = np.geomspace(max(np.abs(steps[known]).max() / 3, 1), 0.1 * typical**0.5, _REWEIGHTINGS)
+    for index, epsilon in enumerate(epsilons):
+        stiffness = _STIFFNESS if is_crowded and index < _STIFF_REWEIGHTINGS else 1.0
+        offsets = _solve(steps, stiffness * precision, np.where(eligible, offsets**2 + epsilon**2, typical) / 3)
     spread = _sound_spread(np.abs(offsets[eligible]), typical**0.5)
     deviations = np.abs(offsets) / np.sqrt(spread**2 + np.minimum(variance, np.roll(variance, -1)))
     deviations *= eligible & (np.abs(offsets) > _LEAST_UNITS)

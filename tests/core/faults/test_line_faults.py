@@ -85,3 +85,11 @@ def test_the_real_fy4a_scenes_come_to_no_harm(shared_data, index):
     assert (result.flags, result.detection.bad_lines, result.detection.bad_stretches) == (None, 0, 0)
     grey_level = np.median(np.diff(np.unique(counts)))
     assert np.sqrt(np.nanmean(result.stripes**2)) < 0.5 * grey_level
+
+
+def test_sound_lines_stay_the_anchor_where_most_lines_around_are_off_the_same_way(shared_data):
+    image = np.load(shared_data / "modis_band20_clean.npz")["image"].astype(float)
+    offsets = np.random.default_rng(0).choice([-50, 0, 50], len(image), p=[0.3, 0.4, 0.3])
+    stretch = "------+0+0++++++++++0+00+++++0--++-0++-00+0+++00-+000--"
+    offsets[339 : 339 + len(stretch)] = [{"-": -50, "0": 0, "+": 50}[sign] for sign in stretch]
+    assert np.abs((destripe(image + offsets[:, None]).image - image).mean(axis=1)).max() < 10
