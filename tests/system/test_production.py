@@ -145,11 +145,8 @@ class TestSite:
 
     def test_a_silent_feed_raises_an_alert_and_a_health_report(self, site):
         eventually(lambda: any("silent feed: collection site: FY4B REGC" in alert for alert in site.alerts), 240)
-        run_deployment(site, "destripe-health/health")
-        eventually(
-            lambda: any("no granule since" in (run["state"]["message"] or "") for run in runs(site, "health report")),
-            240,
-        )
+        # The campaign's granule may have ended that silence. The next begins within the limit.
+        eventually(lambda: "no granule since" in run_deployment(site, "destripe-health/health")["message"], 240)
 
     def test_the_dead_run_is_marked_crashed_and_no_other(self, site):
         def crashed():
