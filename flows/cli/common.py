@@ -106,7 +106,7 @@ def show(*tables: Table) -> None:
 def _show(table: Table) -> None:
     console = Console()
     if not console.is_terminal:
-        console.width = 200
+        console.width = 320  # So that a row stays one line for grep.
     shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
     for name in table.header:
         shown.add_column(Text(name), overflow="fold")
