@@ -63,12 +63,11 @@ def prefect_url(tmp_path_factory):
 @pytest.fixture
 def api(prefect_url, monkeypatch):
     """A client of a real Prefect server, which is the configured one for this test and its subprocesses."""
-    import httpx
-
     from flows.orchestration.session import connected_to
+    from tests.system.services import api_client
 
     monkeypatch.setenv("PREFECT_API_URL", prefect_url)
-    with connected_to(prefect_url), httpx.Client(base_url=prefect_url, timeout=60) as client:
+    with connected_to(prefect_url), api_client(prefect_url) as client:
         yield client
 
 

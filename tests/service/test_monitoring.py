@@ -200,4 +200,4 @@ def test_deploy_is_safe_to_repeat_and_keeps_the_webhook_secret(api, tmp_path, mo
     finally:
         for kind, found in zip(("deployments", "automations"), registered(), strict=True):
             for item in found:
-                api.delete(f"/{kind}/{item['id']}")
+                api.delete(f"/{kind}/{item['id']}").raise_for_status()

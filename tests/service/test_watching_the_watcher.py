@@ -17,6 +17,7 @@ from flows.ingest.vitals import Vitals
 from flows.orchestration.server import free_port
 from flows.prefect_environment import embedded_api, embedded_home
 from tests.support import COMMAND, ROOT, SMALL, background, cli, eventually, keys
+from tests.system.services import api_client
 from tests.tiny import NAME, TINY, content, name_of, quick, run
 
 
@@ -92,9 +93,9 @@ def test_the_embedded_server_starts_only_for_work_and_keeps_its_history_and_addr
     assert "granule=" in first.stderr.splitlines()[-1], "nothing follows the work"
     assert f"{url.removesuffix('/api')}/v2/runs/flow-run/" in cli("status", "--out", out).stdout
     (inbox / name_of(1)).write_bytes(content(slot=1))
-    with background(command, tmp_path / "log"):
+    with background(command, tmp_path / "log"), api_client(url) as api:
         eventually(lambda: keys(out, "ledger", ".published.json"))
-        runs = httpx.post(f"{url}/flow_runs/filter", json={"sort": "START_TIME_ASC"}).json()
-        tasks = httpx.post(f"{url}/task_runs/filter", json={"flow_runs": {"id": {"any_": [runs[0]["id"]]}}}).json()
+        runs = api.post("/flow_runs/filter", json={"sort": "START_TIME_ASC"}).json()
+        tasks = api.post("/task_runs/filter", json={"flow_runs": {"id": {"any_": [runs[0]["id"]]}}}).json()
     assert (len(runs), runs[0]["state_name"]) == (2, "Quarantined")
     assert {task["name"]: task["state_name"] for task in tasks}["record"] == "Completed"

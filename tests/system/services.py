@@ -15,6 +15,7 @@ from pathlib import Path
 from threading import Thread
 from types import SimpleNamespace
 
+import httpx
 from botocore.exceptions import BotoCoreError, ClientError
 
 from flows.orchestration.server import free_port
@@ -23,6 +24,25 @@ from tests.isolation import NO_ENDPOINT
 from tests.support import background, eventually, new_bucket
 
 BIN = Path(sys.executable).parent
+
+
+class _Patient(httpx.HTTPTransport):
+    """Prefect answers 503 while its database is busy, and then drops the connection. Its own client retries too."""
+
+    def __init__(self):
+        super().__init__(limits=httpx.Limits(max_keepalive_connections=0))
+
+    def handle_request(self, request):
+        def answered():
+            (response := httpx.HTTPTransport.handle_request(self, request)).read()
+            return response if response.status_code != 503 else None
+
+        return eventually(answered)
+
+
+def api_client(url, **options):
+    """For Prefect's REST API."""
+    return httpx.Client(base_url=url, timeout=60, transport=_Patient(), **options)
 
 
 def listening(port):

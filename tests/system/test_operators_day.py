@@ -6,13 +6,12 @@ import sys
 from contextlib import ExitStack
 from types import SimpleNamespace
 
-import httpx
 import pytest
 from dotenv import dotenv_values
 
 from flows.orchestration.server import prefect_server
 from tests.support import COMMAND, ROOT, background, eventually, keys, small_granule
-from tests.system.services import BIN, browser_page, postgres
+from tests.system.services import BIN, api_client, browser_page, postgres
 from tests.test_docs import blocks
 
 pytestmark = pytest.mark.system
@@ -58,7 +57,7 @@ def site(tmp_path_factory):
             "out",
             AGRI_DESTRIPE_GATE__MIN_NOISE_REDUCTION="1e9",
         )
-        api = stack.enter_context(httpx.Client(base_url=url, timeout=60))
+        api = stack.enter_context(api_client(url))
         (held,) = api.post("/flow_runs/filter", json={"flow_runs": {"name": {"like_": LABEL}}}).json()
         page, ui = stack.enter_context(browser_page()), url.removesuffix("/api") + "/v2"
         yield SimpleNamespace(**locals())

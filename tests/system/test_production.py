@@ -14,7 +14,7 @@ from flows.orchestration.server import prefect_server
 from flows.storage import open_store
 from tests.support import COMMAND, ROOT, background, deliver, eventually, keys, problems_in
 from tests.system.drill import drill
-from tests.system.services import BIN, browser_page, postgres, seaweed, webhook_server
+from tests.system.services import BIN, api_client, browser_page, postgres, seaweed, webhook_server
 
 pytestmark = pytest.mark.system
 
@@ -54,7 +54,7 @@ def site(tmp_path_factory):
         run(*COMMAND, "deploy", "--config", "settings.toml")
         worker = [BIN / "prefect", "worker", "start", "--pool", "agri-destripe", "--limit", 2]
         stack.enter_context(background(worker, folder / "worker.log", env=variables, cwd=folder))
-        api = stack.enter_context(httpx.Client(base_url=url, auth=tuple(password.split(":")), timeout=60))
+        api = stack.enter_context(api_client(url, auth=tuple(password.split(":"))))
         yield SimpleNamespace(**locals())
 
 
