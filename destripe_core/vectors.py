@@ -50,17 +50,24 @@ def sum_sixteens(typing: Any, out: Any, i: Any, a: Any, j: Any) -> Any:
     """out[i : i + 8] = a[j : j + 128].reshape(8, 16).sum(axis=1)"""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        first = _address(context, builder, *given[2:])
-        parts = [builder.load(builder.gep(first, [ir.IntType(32)(k)]), align=4) for k in range(2 * WIDTH)]
-        parts = [builder.fadd(*parts[k : k + 2]) for k in range(0, len(parts), 2)]
-        evens, odds = (ir.VectorType(ir.IntType(32), WIDTH)(list(range(k, 2 * WIDTH, 2))) for k in (0, 1))
-        while len(parts) > 1:
-            pairs = [parts[k : k + 2] for k in range(0, len(parts), 2)]
-            parts = [builder.fadd(*(builder.shuffle_vector(*pair, lanes) for lanes in (evens, odds))) for pair in pairs]
-        builder.store(parts[0], _address(context, builder, *given[:2]), align=4)
+        sums = _sums_of_pairs(builder, _sixteen_vectors(context, builder, *given[2:]))
+        builder.store(sums, _address(context, builder, *given[:2]), align=4)
         return context.get_dummy_value()
 
     return types.none(_ARRAY, types.intp, _ARRAY, types.intp), emit
+
+
+@_operation
+def dot_sixteens(typing: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
+    """out[i : i + 8] = (a[j : j + 128] * b[k : k + 128]).reshape(8, 16).sum(axis=1)"""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        factors = (_sixteen_vectors(context, builder, *given[at : at + 2]) for at in (2, 4))
+        sums = _sums_of_pairs(builder, list(map(builder.fmul, *factors)))
+        builder.store(sums, _address(context, builder, *given[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(_ARRAY, types.intp, _ARRAY, types.intp, _ARRAY, types.intp), emit
 
 
 @_operation
@@ -78,6 +85,25 @@ def mix_four(typing: Any, out: Any, i: Any, factors: Any, k: Any, rows: Any, j: 
         return context.get_dummy_value()
 
     return types.none(_ARRAY, types.intp, _ARRAY, types.intp, _ARRAY, types.intp), emit
+
+
+def _sixteen_vectors(context: Any, builder: Any, array: Any, first: Any) -> list[Any]:
+    start = _address(context, builder, array, first)
+    return [builder.load(builder.gep(start, [ir.IntType(32)(k)]), align=4) for k in range(2 * WIDTH)]
+
+
+def _sums_of_pairs(builder: Any, vectors: list[Any]) -> Any:
+    """One vector with the total of each two of sixteen. Values cross between a vector's halves, which is slow, last."""
+
+    def halved(parts: list[Any], *picks: list[int]) -> list[Any]:
+        orders = [ir.VectorType(ir.IntType(32), WIDTH)(pick) for pick in picks]
+        pairs = (parts[k : k + 2] for k in range(0, len(parts), 2))
+        return [builder.fadd(*(builder.shuffle_vector(*pair, order) for order in orders)) for pair in pairs]
+
+    parts = [builder.fadd(*vectors[k : k + 2]) for k in range(0, len(vectors), 2)]
+    for _ in range(2):
+        parts = halved(parts, [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15])
+    return halved(parts, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])[0]
 
 
 def _spread(builder: Any, scalar: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.kernels import in_parallel, inline, kernel
-from destripe_core.vectors import WIDTH, sum_sixteens
+from destripe_core.vectors import WIDTH, dot_sixteens, sum_sixteens
 
 BLOCK = 16
 # The ripple's variance for noise of variance 1 that is independent from row to row.
@@ -191,28 +191,29 @@ def _reduce_strip(
     skipped = min(margin, first_block)
     left, right = (first_block - skipped) * width, min((end_block + margin) * width, values.shape[1])
     rows, columns, blocks = len(values), right - left, -(-(right - left) // width)
-    # Three rows in turn of each quantity.
-    ripple, usable = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
-    energy, present = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
-    energies, presents = np.zeros(columns + 4, np.float32), np.zeros(columns + 4, np.float32)
-    predicted, known = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
-    terms, pending = np.zeros((3, blocks * width), np.float32), np.zeros((_HELD_ROWS, 3, blocks), np.float32)
-    trust, ripples, levels = terms[0], terms[1], terms[2]
+    # Three rows in turn of each quantity. Pixels are counted in bytes, of which a vector holds four times as many.
+    ripple, energy = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
+    usable, present = np.zeros((3, columns), np.uint8), np.zeros((3, columns), np.uint8)
+    energies, presents = np.zeros(columns + 4, np.float32), np.zeros(columns + 4, np.uint8)
+    known, counts = np.zeros(columns, np.uint8), np.zeros(columns, np.uint8)
+    trust, pending = np.zeros(blocks * width, np.float32), np.zeros((_HELD_ROWS, 3, blocks), np.float32)
     for row in range(start - 1, stop + 1):
         slot = (row + 3) % 3
         here, has_here, squares, counted = ripple[slot], usable[slot], energy[slot], present[slot]
         if up <= row < rows - max(down, 0):
-            _across(values, valid, row, left, up, down, here, has_here)
+            _all_three(valid[row - up, left:], valid[row, left:], valid[row + down, left:], has_here)
+            _across(values[row - up, left:], values[row, left:], values[row + down, left:], here)
             if tile_rows:
-                _across(guide, guided, row, left, up, down, predicted, known)
+                _all_three(guided[row - up, left:], guided[row, left:], guided[row + down, left:], known)
                 factor = slope[row // tile_rows, left:]
-                for column in range(columns):
-                    here[column] -= has_here[column] * factor[column] * predicted[column]
+                _less_predicted(
+                    guide[row - up, left:], guide[row, left:], guide[row + down, left:], known, factor, here
+                )
         else:
             here[:], has_here[:] = 0, 0
         if destriped:
             for column in range(columns):
-                squares[column], counted[column] = here[column] * here[column], has_here[column]
+                squares[column] = np.float32(has_here[column]) * (here[column] ** 2 + np.float32(_VARIANCE_FLOOR))
         elif 0 <= row < rows:
             _along(values[row, left:right], valid[row, left:right], squares, counted)
         else:
@@ -220,18 +221,17 @@ def _reduce_strip(
         if row <= start:
             continue
         _add_rows(energy, energies[2:])
-        _add_rows(present, presents[2:])
-        here, has_here, scene = ripple[(row + 2) % 3], usable[(row + 2) % 3], values[row - 1, left:]
+        _add_rows(usable if destriped else present, presents[2:])
+        here, has_here, scene = ripple[(row + 2) % 3], usable[(row + 2) % 3], values[row - 1, left:right]
         for column in range(columns):
-            count = _five(presents, column)
-            variance = _five(energies, column) + np.float32(_VARIANCE_FLOOR) * count + np.float32(1e-6)
-            trust[column] = has_here[column] * count / variance
+            counts[column] = has_here[column] * _five(presents, column)
         for column in range(columns):
-            ripples[column], levels[column] = trust[column] * here[column], trust[column] * scene[column]
+            trust[column] = np.float32(counts[column]) / (_five(energies, column) + np.float32(1e-6))
         held = (row - 1 - start) % _HELD_ROWS + 1
         sums = pending[held - 1]
-        for term in range(3):
-            block_sums(terms[term], width, sums[term])
+        block_sums(trust, width, sums[0])
+        _weighted_block_sums(trust, here, width, sums[1])
+        _weighted_block_sums(trust, scene, width, sums[2])
         for term in (1, 2):
             total, weight = sums[term], sums[0]
             for block in range(len(total)):
@@ -245,24 +245,31 @@ def _reduce_strip(
 
 
 @inline
-def _across(
-    values: Floats, valid: Mask, row: int, left: int, up: int, down: int, ripple: Floats, usable: Floats
-) -> None:
-    above, here, below = values[row - up, left:], values[row, left:], values[row + down, left:]
-    has_above, has_here, has_below = valid[row - up, left:], valid[row, left:], valid[row + down, left:]
-    for column in range(len(ripple)):
-        whole = np.float32(has_above[column] & has_here[column] & has_below[column])
-        usable[column] = whole
-        ripple[column] = whole * (here[column] - np.float32(0.5) * (above[column] + below[column]))
+def _all_three(above: Mask, here: Mask, below: Mask, out: Mask) -> None:
+    for column in range(len(out)):
+        out[column] = above[column] & here[column] & below[column]
 
 
 @inline
-def _along(values: Floats, valid: Mask, energy: Floats, present: Floats) -> None:
+def _across(above: Floats, here: Floats, below: Floats, ripple: Floats) -> None:
+    for column in range(len(ripple)):
+        ripple[column] = here[column] - np.float32(0.5) * (above[column] + below[column])
+
+
+@inline
+def _less_predicted(above: Floats, here: Floats, below: Floats, known: Mask, slope: Floats, ripple: Floats) -> None:
+    for column in range(len(ripple)):
+        guides = here[column] - np.float32(0.5) * (above[column] + below[column])
+        ripple[column] -= np.float32(known[column]) * slope[column] * guides
+
+
+@inline
+def _along(values: Floats, valid: Mask, energy: Floats, present: Mask) -> None:
     for column in range(len(values) - 1):
-        whole = np.float32(valid[column] & valid[column + 1])
+        present[column] = valid[column] & valid[column + 1]
+    for column in range(len(values) - 1):
         step = values[column + 1] - values[column]
-        energy[column] = np.float32(0.5) * whole * step * step
-        present[column] = whole
+        energy[column] = np.float32(present[column]) * (np.float32(0.5) * step * step + np.float32(_VARIANCE_FLOOR))
 
 
 @inline
@@ -277,6 +284,20 @@ def _five(line: Floats, first: int) -> np.float32:
 
 
 @inline
+def _weighted_block_sums(weight: Floats, line: Floats, width: int, out: Floats) -> None:
+    """`line` may end within the last block."""
+    done = len(line) // BLOCK if width == BLOCK and len(line) >= WIDTH * BLOCK else 0
+    for block in range(0, done, WIDTH):
+        first = min(block, done - WIDTH)
+        dot_sixteens(out, first, weight, first * BLOCK, line, first * BLOCK)
+    for block in range(done, len(out)):
+        total = np.float32(0)
+        for column in range(block * width, min((block + 1) * width, len(line))):
+            total += weight[column] * line[column]
+        out[block] = total
+
+
+@inline
 def block_sums(line: Floats, width: int, out: Floats) -> None:
     """Numba's cache does not see edits here: after one, touch the files that use it."""
     if width == BLOCK and len(out) >= WIDTH:
@@ -285,4 +306,8 @@ def block_sums(line: Floats, width: int, out: Floats) -> None:
             sum_sixteens(out, first, line, first * BLOCK)
     else:
         for block in range(len(out)):
-            out[block] = line[block * width : (block + 1) * width].sum()
+            # Not `.sum()`: loading a kernel that calls it imports all of SciPy's linear algebra, which takes 0.2 s.
+            total = np.float32(0)
+            for value in line[block * width : (block + 1) * width]:
+                total += value
+            out[block] = total
