@@ -85,7 +85,7 @@ class Codec:
         values = raw.view(self.dtype.newbyteorder("=")).reshape(self.shape)
         if not self.dtype.isnative:
             for rows in strips(self.shape):
-                values[rows] = _swapped(values[rows])
+                values[rows] = values[rows].view(self.dtype).astype(values.dtype)  # Faster than `byteswap`.
         return values
 
     def encode(self, values: NDArray[Any], effort: Effort = Effort.FAST) -> bytes:
@@ -118,11 +118,11 @@ class Codec:
         item = self.dtype.itemsize
         for byte in range(item) if self.shuffle else [None]:
             for rows in strips(self.shape):
-                strip = np.ascontiguousarray(values[rows], self.dtype.newbyteorder("="))
-                if byte is not None:
-                    yield (strip >> 8 * (item - 1 - byte if self._big_endian else byte)).astype(np.uint8)
+                if byte is None:
+                    yield np.ascontiguousarray(values[rows], self.dtype)
                 else:
-                    yield strip if self.dtype.isnative else _swapped(strip)
+                    strip = np.ascontiguousarray(values[rows], self.dtype.newbyteorder("="))
+                    yield (strip >> 8 * (item - 1 - byte if self._big_endian else byte)).astype(np.uint8)
 
     @property
     def _big_endian(self) -> int:
@@ -133,14 +133,6 @@ class Codec:
 
     def window(self, corner: tuple[int, int]) -> tuple[slice, slice]:
         return np.s_[corner[0] : corner[0] + self.shape[0], corner[1] : corner[1] + self.shape[1]]
-
-
-def _swapped(values: NDArray[Any]) -> NDArray[Any]:
-    """With each value's bytes in the other order. For two bytes, shifts are several times faster than `byteswap`."""
-    if values.itemsize != 2:
-        return values.byteswap()
-    words = values.view(np.uint16)
-    return ((words << 8) | (words >> 8)).view(values.dtype)
 
 
 def read_array(dataset: h5py.Dataset) -> NDArray[Any]:
