@@ -78,16 +78,24 @@ def split_missing(image: ArrayLike) -> tuple[NDArray[Any], Mask]:
     return data, valid
 
 
+def quantile(values: NDArray[Any], share: float) -> float:
+    """As `np.quantile`, for values that are not NaN. NumPy finds one place several times sooner than two."""
+    position = share * (values.size - 1)
+    parted = np.partition(values, below := int(position), axis=None)
+    low, high = float(parted[below]), float(parted[min(below + 1, values.size - 1) :].min())
+    return low + (position - below) * (high - low)
+
+
 def _offset_and_unit(sample: NDArray[Any], valid: Mask) -> tuple[float, float]:
     if not valid.any():
         return 0.0, 1.0
-    offset = float(np.median(sample[valid]))
+    offset = quantile(sample[valid], 0.5)
     sample = np.where(valid, sample - offset, 0)
     spread = float(np.abs(sample).mean()) or abs(offset) or 1.0
     steps = np.abs(np.diff(sample, axis=1))[valid[:, 1:] & valid[:, :-1]]
     # Ties are left out, so that in a quantised image the unit is at least one level.
     steps = steps[steps > 1e-5 * spread]
-    return offset, float(np.quantile(steps, 0.25)) if steps.size else 1e-3 * spread
+    return offset, quantile(steps, 0.25) if steps.size else 1e-3 * spread
 
 
 @kernel

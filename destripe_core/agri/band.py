@@ -113,7 +113,8 @@ class Band:
     def field(self) -> Field:
         low, high = self.limits
         if self.usable_counts[low : high + 1].all():
-            valid = (self.counts >= low) & (self.counts <= high)
+            valid = np.empty(self.counts.shape, bool)
+            _within(self.counts.ravel(), np.uint16(low), np.uint16(high), valid.ravel())
         else:
             valid = self.usable_counts[self.counts]
         return Field.of(self.counts, valid if self.flags is None else valid & (self.flags == 0))
@@ -182,6 +183,12 @@ def _count(start: int, stop: int, counts: Counts, parts: NDArray[np.uint32]) -> 
             for column in range(len(line)):
                 # Runs of one count, as in space, would otherwise wait on a single counter.
                 parts[part, column & 3, line[column]] += 1
+
+
+@kernel
+def _within(counts: Counts, low: np.uint16, high: np.uint16, out: Mask) -> None:
+    for at in range(len(counts)):
+        out[at] = (counts[at] >= low) & (counts[at] <= high)
 
 
 @kernel

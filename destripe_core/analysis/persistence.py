@@ -8,7 +8,7 @@ import numpy as np
 
 from destripe_core.analysis.lines import LineMap
 from destripe_core.analysis.ripple import WHITE_GAIN
-from destripe_core.arrays import Doubles, Floats
+from destripe_core.arrays import Doubles, Floats, quantile
 from destripe_core.kernels import in_parallel, kernel
 
 # In blocks. The first two judge whether there are stripes; all of them give the drift's spectrum.
@@ -80,7 +80,7 @@ def power_law(blocks: int) -> Doubles:
 def measure_persistence(mean: Floats, weight: Floats, lines: LineMap) -> Persistence:
     sample = np.s_[:: 1 + mean.size // 100_000]
     typical = np.abs(mean[sample][(weight[sample] > 0) & (mean[sample] != 0)])
-    limit = _CLIP * float(np.quantile(typical, 0.6)) if typical.size else 0.0
+    limit = _CLIP * quantile(typical, 0.6) if typical.size else 0.0
     # Even a perfectly quiet block is one draw of the stripes, so its weight has a ceiling.
     trust = np.asarray(weight / (1 + weight * 0.01 * (limit / _CLIP) ** 2), np.float32)
     values, trust = lines.to_lines(trust * np.clip(mean, -limit, limit)), lines.to_lines(trust)

@@ -88,8 +88,11 @@ def _line_means(values: Floats, weight: Floats) -> tuple[Doubles, Doubles]:
     values, weight = np.ascontiguousarray(values.T), np.ascontiguousarray(weight.T)
     count, every = np.count_nonzero(weight, axis=1), np.arange(len(values))
 
+    absent_last = np.where(weight > 0, np.float32(0), np.float32(np.inf))
+
     def median(part: Floats) -> Floats:
-        return np.where(count > 0, np.sort(np.where(weight > 0, part, np.inf))[every, count // 2 % part.shape[1]], 0)
+        (ordered := part + absent_last).sort()
+        return np.where(count > 0, ordered[every, count // 2 % part.shape[1]], 0)
 
     mean = median(values)
     # The weights know the scene's roughness, but not what all the blocks of a quiet line differ by: drift.

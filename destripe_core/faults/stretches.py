@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from destripe_core.analysis.ripple import response
-from destripe_core.arrays import Doubles, Floats
+from destripe_core.arrays import Doubles, Floats, quantile
 from destripe_core.kernels import kernel
 
 # In blocks: from 128 columns up.
@@ -71,7 +71,7 @@ def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stret
     if not sample.size or len(ripple) < _WINDOWS[0]:
         return []
     # Even a perfectly quiet block has drift, so its precision has a ceiling.
-    floor = np.float32(np.square(np.quantile(sample[:: 1 + len(sample) // 5000], 0.4)) + 0.1)
+    floor = np.float32(np.square(quantile(sample[:: 1 + len(sample) // 5000], 0.4)) + 0.1)
     precision = _PRECISION * weight / (1 + floor * _PRECISION * weight)
     candidates = []
     for window in (size for size in _WINDOWS if size <= len(ripple)):
@@ -80,7 +80,7 @@ def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stret
         _window_means(ripple, precision, starts, window, sizes, totals)
         # The lines around may be calm by chance, so a fault must also stand out from the calmer part of the image.
         known = sizes[:, ::7][totals[:, ::7] > 0]
-        least = max(_THRESHOLD * float(np.quantile(known, 0.25)) / 0.32 if known.size else 0, _LEAST_UNITS / 2)
+        least = max(_THRESHOLD * quantile(known, 0.25) / 0.32 if known.size else 0, _LEAST_UNITS / 2)
         peaks = _peaks(sizes, totals, least)
         candidates += [(sizes[at, line] * totals[at, line] ** 0.5, starts[at], window, line) for at, line in peaks]
     found, left = [], ripple.copy() if candidates else ripple
@@ -129,7 +129,7 @@ def _best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, thi
     near = blocks, slice(first, line + _AROUND_LINES + thicknesses[-1] + 1)
     total, line = precision[near].sum(axis=0, dtype=np.float64), line - first
     means, known = (precision[near] * ripple[near]).sum(axis=0) / np.maximum(total, 1e-30), total > 0
-    usual = float(np.quantile(np.abs(means[known]), 0.4)) / 0.52 if known.any() else np.inf
+    usual = quantile(np.abs(means[known]), 0.4) / 0.52 if known.any() else np.inf
     if abs(means[line]) < _THRESHOLD * usual:
         return None
     best, most = None, _explained_by_a_front(means * known, line)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from destripe_core.analysis.ripple import block_sums, block_width
-from destripe_core.arrays import Field, Floats, Mask
+from destripe_core.arrays import Field, Floats, Mask, quantile
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.quality.error import Expectation
@@ -91,7 +91,7 @@ def unevenness(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
     )
     expected = known + pixels * (analysis.lines.nearest(analysis.drift.variance)[sample][usable] + rounding)
     quietness = weight[usable] / pixels
-    low, high = np.quantile(quietness, [0.25, 0.75])
+    low, high = quantile(quietness, 0.25), quantile(quietness, 0.75)
     # Where next to no stripes are expected, as at night, removing next to none is right. So both get a small floor.
     floor = 0.05 * float(expected.sum() / pixels.sum()) * pixels
     busy, quiet = (

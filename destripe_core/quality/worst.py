@@ -51,7 +51,7 @@ def worst_stripe(field: Field, lines: LineMap, variance: float) -> WorstStripe:
     starts = np.arange(0, len(values), _WINDOW_BLOCKS // 2)
 
     def in_windows(part: Floats | Mask) -> Floats:
-        halves = np.add.reduceat(part, starts, axis=0, dtype=np.float32)
+        halves = np.stack([part[start : start + _WINDOW_BLOCKS // 2].sum(axis=0, dtype=np.float32) for start in starts])
         return np.asarray(halves[:-1] + halves[1:] if len(halves) > 1 else halves)
 
     whole = in_windows(weight > 0) >= 0.75 * min(_WINDOW_BLOCKS, len(values))

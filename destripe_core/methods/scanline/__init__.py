@@ -16,7 +16,7 @@ from pydantic import Field
 from scipy import ndimage
 
 from destripe_core.analysis.ripple import Ripple, measure_ripple, second_difference
-from destripe_core.arrays import Floats
+from destripe_core.arrays import Floats, quantile
 from destripe_core.detection import Analysis
 from destripe_core.methods.base import Estimate, Method
 from destripe_core.methods.scanline.drift import DriftSolver
@@ -113,7 +113,7 @@ def _plausibility(power: Floats, weight: Floats) -> Floats:
     """A factor on the weights, near 0 where many lines together drift far more than is usual: cloud streets."""
     power = box_mean(power, *_PATCH)
     sample = power[::2, ::7][weight[::2, ::7] > 0]
-    usual = float(np.median(sample)) if sample.size else np.inf
+    usual = quantile(sample, 0.5) if sample.size else np.inf
     excess = box_maximum(np.minimum(power / np.float32(_IMPLAUSIBLE**2 * usual + 1e-12), 100), *_PATCH)
     return np.asarray(1 / (1 + np.square(np.square(excess))), np.float32)
 

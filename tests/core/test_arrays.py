@@ -1,0 +1,38 @@
+"""The hand-tuned array routines, against plain NumPy and SciPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from destripe_core.analysis.ripple import block_width, measure_ripple
+from destripe_core.arrays import Field, quantile
+
+
+@given(st.integers(1, 300), st.floats(0, 1))
+def test_the_quantile_is_numpys(size, share):
+    values = np.random.default_rng(size).normal(size=size).round(1)
+    assert quantile(values, share) == pytest.approx(np.quantile(values, share))
+
+
+@given(st.integers(8, 140), st.integers(2, 420), st.sampled_from([1, 3]), st.booleans())
+def test_the_ripple_is_its_formula_at_any_shape_and_beside_holes(rows, columns, stride, destriped):
+    rng = np.random.default_rng([rows, columns])
+    valid = rng.random((rows, columns)) > 0.05
+    valid[:, : rng.integers(columns // 2)] = False
+    values = (valid * rng.normal(0, 3, valid.shape)).astype("f4")
+    ripple, usable = np.zeros((2, rows, columns))
+    usable[stride:-stride] = valid[stride:-stride] & valid[: -2 * stride] & valid[2 * stride :]
+    ripple[stride:-stride] = values[stride:-stride] - (values[: -2 * stride] + values[2 * stride :]) / 2
+    pairs, steps = np.pad(valid[:, 1:] & valid[:, :-1], [(0, 0), (0, 1)]), np.diff(values, append=0)
+    counted, energy = (usable, ripple**2) if destriped else (pairs, steps**2 / 2)
+    count, total = (ndimage.convolve(counted * part, np.ones((3, 5)), mode="constant") for part in (1.0, energy + 0.3))
+    trust = usable * count / (total + 1e-6)
+    weight, *sums = (
+        np.add.reduceat(trust * part, np.arange(0, columns, block_width(columns)), axis=1).T
+        for part in (1, ripple, values)
+    )
+    found = measure_ripple(Field(values, valid, 0, 1), stride=stride, destriped=destriped)
+    expected = [weight, *(part / np.maximum(weight, 1e-30) for part in sums)]
+    np.testing.assert_allclose([found.quietness, found.mean, found.level], expected, rtol=1e-4, atol=1e-4)
