@@ -13,7 +13,7 @@ from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import Channel
 from destripe_core.records import BandOutcome, BandRecord
 
-from ..granule import steps
+from ..granule import products, steps
 from ..granule.bands import correct_all, reading, surveyed
 from ..granule.runner import Runner
 from ..granule.tools import fetched
@@ -46,7 +46,7 @@ def load_bands(source: str, settings: Settings) -> Loaded:
         header = reading(lambda: sandbox.call(steps.identify, copy))
         records: tuple[BandRecord, ...] = ()
         if header.is_product:
-            records = reading(lambda: sandbox.call(steps.unpack_product, copy)).bands
+            records = reading(lambda: sandbox.call(products.unpack_product, copy)).bands
         else:
             try:
                 geometry = surveyed(sandbox, copy, header, steps.selected_channels(header, settings))

@@ -19,7 +19,7 @@ from ..outcome import Outcome, Status
 from ..settings import Settings, SettingsError
 from ..storage import open_store
 from ..text import label_of
-from . import steps
+from . import products
 from .fetch import Copy, download
 from .pipeline import Job, job_for
 from .provenance import Arrival, Provenance
@@ -130,7 +130,7 @@ def _release(job: Job, held: Outcome, reason: str, folder: Path) -> None:
         return copy, report
 
     copy, report = job.runner.run_limited("fetch", fetch)
-    candidate = job.runner.run("write", lambda: job.sandbox.call(steps.release, copy, reason))
+    candidate = job.runner.run("write", lambda: job.sandbox.call(products.release, copy, reason))
     recorded = Arrival(held.arrived or held.started, held.started)
     arrival = report.arrival if report.arrival and report.arrival.stored == recorded.stored else recorded
     publisher = job.publisher(name, held.input, arrival, folder, lambda: False)

@@ -24,7 +24,7 @@ from ..scratch import scratch_folder
 from ..settings import Settings
 from ..storage import Entry, Store, open_store
 from ..text import describe, label_of
-from . import steps
+from . import products, steps
 from .arrival import Order, believable
 from .bands import correct_all, reading, surveyed
 from .fetch import Copy, fetch, is_current
@@ -115,8 +115,8 @@ class Job:
     def publisher(
         self, name: GranuleName, source: str, arrival: Arrival, folder: Path, is_current: Callable[[], bool]
     ) -> Publisher:
-        def examine(held: Copy) -> steps.Candidate:
-            return reading(lambda: self.sandbox.call(steps.examine, held.path, held.file_name))
+        def examine(held: Copy) -> products.Candidate:
+            return reading(lambda: self.sandbox.call(products.examine, held.path, held.file_name))
 
         assert self.outcome.input_sha256
         place, sha256 = Place(self.settings.collection, name), self.outcome.input_sha256
@@ -160,8 +160,8 @@ class Job:
             f"band {band.outcome}", band=band.band, reason=band.reason, **method
         )
 
-    def _write(self, copy: Copy, header: Header, geometry: ScanGeometry) -> steps.Candidate:
+    def _write(self, copy: Copy, header: Header, geometry: ScanGeometry) -> products.Candidate:
         try:
-            return self.sandbox.call(steps.write, copy, header, geometry, self.outcome.bands, self.settings)
+            return self.sandbox.call(products.write, copy, header, geometry, self.outcome.bands, self.settings)
         except BadGranule as error:  # The input was read whole before, so this is no verdict on it.
             raise OSError(f"the product did not read back as written: {error}") from error

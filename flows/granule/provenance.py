@@ -12,7 +12,7 @@ from urllib.parse import quote
 from destripe_core.records import BandOutcome, ProductRecord
 
 from ..layout import QUICKLOOK, NewerFormat, collection_key, href
-from .steps import Candidate
+from .products import Candidate
 
 FORMAT_VERSION = 2
 _EXTENSIONS = [

@@ -24,8 +24,8 @@ from ..layout import PROVENANCE, QUICKLOOK, Place
 from ..storage import ABSENT, Conflict, Store
 from .arrival import Order, Repeat
 from .fetch import Copy, download
+from .products import Candidate
 from .provenance import Arrival, Origin, Provenance, stac_item
-from .steps import Candidate
 
 # Every conflict means that a rival has made one of its three writes.
 _ROUNDS = 12

@@ -166,7 +166,7 @@ def serve(descriptors: list[int], background: bool) -> None:
             Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
     gc.disable()  # Imports make many objects and little garbage.
     # What reads a file comes first. The rest then loads while the first file is being decoded.
-    for module in (".steps", "destripe_core.agri.granule"):
+    for module in (".products", "destripe_core.agri.granule"):
         import_module(module, __package__)
     deadlines: dict[int, float] = {}
     for descriptor in descriptors:

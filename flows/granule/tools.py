@@ -15,7 +15,7 @@ from ..machine.deadline import within
 from ..scratch import scratch_folder
 from ..settings import Settings, SettingsError
 from ..storage import ABSENT, Conflict, open_file, open_store
-from . import steps
+from . import products, steps
 from .bands import reading, surveyed
 from .fetch import Copy, fetch
 from .provenance import Provenance
@@ -58,7 +58,7 @@ def verify_product(product: str, settings: Settings) -> list[str]:
         with fetched(product, settings) as (copy, sandbox):
             if item and copy.sha256 != item.product_sha256:
                 problems.append("the file's SHA-256 is not the one in its provenance")
-            record = reading(lambda: sandbox.call(steps.check, copy))
+            record = reading(lambda: sandbox.call(products.check, copy))
     except BadGranule as error:
         problems.append(str(error))
     if item is None:
@@ -74,7 +74,7 @@ def restore_product(product: str, out: str, settings: Settings) -> str:
     """Write the granule with its original counts into `out`, and return where it is. Nothing is overwritten."""
     store = open_store(out, settings)
     with fetched(product, settings) as (copy, sandbox):
-        original = reading(lambda: sandbox.call(steps.restore, copy))
+        original = reading(lambda: sandbox.call(products.restore, copy))
         try:
             store.write(copy.file_name, original, ABSENT)
         except Conflict:

@@ -1,0 +1,129 @@
+"""The steps that write a product, or open one. Like those in `steps`, they run in the sandbox."""
+
+from __future__ import annotations
+
+import hashlib
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+import destripe_core
+from destripe_core.agri.header import Header
+from destripe_core.agri.instrument import channels_at
+from destripe_core.agri.sizes import bands_at_once
+from destripe_core.geometry import ScanGeometry
+from destripe_core.recipe import Recipe
+from destripe_core.records import BandRecord, ProductRecord
+
+from .fetch import Copy
+from .steps import guide_field, selected_channels
+from .workbench import Part, Workbench
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A product file that has been read back and found whole."""
+
+    path: Path
+    sha256: str
+    size: int
+    header: Header
+    record: ProductRecord
+    quicklook: bytes
+
+
+def write(
+    copy: Copy, header: Header, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe
+) -> Candidate:
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.agri.product import Change, write_product
+    from destripe_core.agri.quality_flags import nsmc_quality
+
+    channels = selected_channels(header, recipe)
+    possible = [
+        c for c in channels_at(header.name.platform, header.name.resolution) if recipe.selects(header.name.platform, c)
+    ]
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py", "isal", "zlib-ng")}
+    record = ProductRecord(
+        granule=str(header.name),
+        input_sha256=copy.sha256,
+        software={"agri-destripe": destripe_core.__version__, **libraries},
+        settings=recipe.resolved(header.name.platform, channels),
+        geometry=geometry,
+        bands=bands,
+        missing_bands=tuple(channel.name for channel in possible if channel not in header.channels),
+    )
+    # HDF5 does not recover from a write that fails, so a full disk is best found before it starts.
+    needed = 2 * copy.entry.size + len(channels) * header.shape[0] * header.shape[1]
+    if (free := shutil.disk_usage(copy.path).free) < needed:
+        raise OSError(f"no space left in {copy.path.parents[2]}: {free} bytes are free and {needed} needed")
+    target, benches = copy.path.with_name("product"), {channel.name: Workbench(copy, channel) for channel in channels}
+
+    def change_of(band: str) -> Change:
+        return Change(benches[band].channel, benches[band].load(Part.COUNTS), benches[band].load(Part.CORRECTED))
+
+    guide_field.cache_clear()
+    with open_granule(copy.path, copy.file_name) as granule:
+        record = record.changed(nsmc_quality=nsmc_quality(granule))
+        write_product(granule, target, change_of, lambda band: benches[band].load(Part.FLAGS), record)
+    return examine(target, record.granule)
+
+
+def release(held: Copy, reason: str) -> Candidate:
+    from destripe_core.agri.product import write_released
+
+    write_released(held.path, target := held.path.with_name("product"), held.file_name, reason)
+    return examine(target, held.file_name)
+
+
+def examine(path: Path, file_name: str) -> Candidate:
+    """Read a product back as a user would, and draw its quicklook."""
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.agri.product import check_product, read_record
+    from destripe_core.figures.quicklook import draw_quicklook, pictured_bands
+
+    def checksum() -> str:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+
+    with open_granule(path, file_name) as product, ThreadPoolExecutor(2) as pool:
+        record, sha256 = read_record(product), pool.submit(checksum)
+        checking = pool.submit(check_product, product, but=[band.band for band in pictured_bands(record)])
+        if bands_at_once(product.header.shape) == 1:
+            checking.result()
+        quicklook = draw_quicklook(product, record)
+        checking.result()
+        return Candidate(path, sha256.result(), path.stat().st_size, product.header, record, quicklook)
+
+
+def check(copy: Copy) -> ProductRecord:
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.agri.product import check_product
+
+    with open_granule(copy.path, copy.file_name) as product:
+        return check_product(product)
+
+
+def restore(copy: Copy) -> Path:
+    from destripe_core.agri.product import restore_original
+
+    restore_original(copy.path, target := copy.path.with_name("original"), copy.file_name)
+    return target
+
+
+def unpack_product(copy: Copy) -> ProductRecord:
+    """Check a product, and keep its flags, and the original counts of any band that was refused."""
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.agri.product import check_product, read_change, read_flags
+
+    with open_granule(copy.path, copy.file_name) as product:
+        record = check_product(product)
+        benches = {channel.name: Workbench(copy, channel) for channel in product.header.channels}
+        for band in record.refused:
+            benches[band.band].save(Part.COUNTS, read_change(product, record, band.band).original)
+        for band in record.bands:
+            if band.flagged:
+                benches[band.band].save(Part.FLAGS, read_flags(product, record, band.band))
+    return record
