@@ -20,7 +20,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
-from destripe_core.threads import CORES, MOST_THREADS
+from destripe_core.parallel.threads import CORES, MOST_THREADS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

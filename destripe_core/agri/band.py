@@ -13,7 +13,7 @@ from destripe_core.agri.instrument import INVALID, Channel
 from destripe_core.arrays import Counts, Doubles, Field, Floats, Mask
 from destripe_core.faults.flags import Flags, find_flags
 from destripe_core.kernels import in_parallel, kernel
-from destripe_core.strips import strips
+from destripe_core.parallel.strips import strips
 
 # A band's extreme count marks saturation if it is this many times as common as the counts next to it.
 _PILE_UP = 5

@@ -22,8 +22,8 @@ from isal import isal_zlib
 from numpy.typing import NDArray
 from zlib_ng import zlib_ng
 
-from destripe_core.strips import strips
-from destripe_core.threads import parallel_map
+from destripe_core.parallel.strips import strips
+from destripe_core.parallel.threads import parallel_map
 
 # Below this a chunk costs more in Python than the libraries save.
 _SMALLEST_CHUNK = 4096

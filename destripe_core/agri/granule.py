@@ -23,7 +23,7 @@ from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, Channel, agri_ge
 from destripe_core.agri.names import GranuleName
 from destripe_core.agri.projection import Projection
 from destripe_core.agri.sizes import bands_at_once
-from destripe_core.threads import parallel_map
+from destripe_core.parallel.threads import parallel_map
 
 PRODUCT_GROUP = "Destriping"
 # A name gives the slot and the attributes the true time, which lies within minutes of it.

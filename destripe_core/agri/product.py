@@ -24,9 +24,9 @@ from destripe_core.agri.repack import repacked
 from destripe_core.agri.sizes import bands_at_once
 from destripe_core.arrays import Counts
 from destripe_core.faults.flags import Flag, Flags
+from destripe_core.parallel.strips import strips
+from destripe_core.parallel.threads import in_order, parallel_map
 from destripe_core.records import PRODUCT_VERSION, ProductRecord
-from destripe_core.strips import strips
-from destripe_core.threads import in_order, parallel_map
 
 _RECORD = f"{PRODUCT_GROUP}/record"
 _CHUNK_PIXELS = 2**19

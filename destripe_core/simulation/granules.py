@@ -16,11 +16,11 @@ from destripe_core.agri.instrument import DISK_SIZE, SPACE, Channel, agri_geomet
 from destripe_core.agri.names import GranuleName
 from destripe_core.arrays import Counts, Doubles, Floats
 from destripe_core.geometry import ScanGeometry
+from destripe_core.parallel.strips import strips
+from destripe_core.parallel.threads import parallel_map
 from destripe_core.simulation.scenes import Weather, on_earth
 from destripe_core.simulation.stripes import Levels, StripeModel, Stripes
 from destripe_core.solvers.enlarging import enlarged
-from destripe_core.strips import strips
-from destripe_core.threads import parallel_map
 
 _TOP, _TOP_REFLECTANCE = 4095, 1.3
 _NOISE_COUNTS = 1.2

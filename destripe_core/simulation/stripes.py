@@ -11,9 +11,9 @@ from scipy import fft, ndimage
 
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
+from destripe_core.parallel.strips import strips
 from destripe_core.simulation.faults import Faults
 from destripe_core.solvers.enlarging import widened
-from destripe_core.strips import strips
 
 # The wavelengths by which the true lines wander.
 _WANDER_ROWS = (700, 1300, 2900)

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from destripe_core.arrays import Doubles, Floats, Mask
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.parallel.threads import parallel_map
 from destripe_core.solvers.scan_view import ScanView
-from destripe_core.threads import parallel_map
 
 Reference = Literal["pooled", "mean"]
 Statistic = Callable[[Floats], Doubles]

@@ -17,9 +17,9 @@ from destripe_core.agri.instrument import Channel
 from destripe_core.agri.sizes import bands_at_once, column_stride
 from destripe_core.geometry import ScanGeometry, with_stride
 from destripe_core.methods import DEFAULT_METHOD
+from destripe_core.parallel.threads import parallel_map
 from destripe_core.recipe import Recipe, Trial
 from destripe_core.records import BandRecord
-from destripe_core.threads import parallel_map
 
 from .fetch import Copy
 from .sandbox import reads_only

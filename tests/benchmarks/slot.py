@@ -17,11 +17,11 @@ from scipy import ndimage
 from destripe_core.agri.band import Band
 from destripe_core.agri.chunks import Effort, read_array, write_array
 from destripe_core.agri.instrument import channels_at
+from destripe_core.parallel.strips import strips
+from destripe_core.parallel.threads import parallel_map
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import Levels, StripeModel, Stripes
 from destripe_core.solvers.enlarging import enlarged
-from destripe_core.strips import strips
-from destripe_core.threads import parallel_map
 from tests.benchmarks.common import clocked, main, peak_megabytes, table
 from tests.benchmarks.scenes import clean_band
 from tests.support import COMMAND

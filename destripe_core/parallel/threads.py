@@ -1,4 +1,4 @@
-"""Spreading work that releases the interpreter lock over the cores. This needs no compiler, so readers start sooner."""
+"""Spreading work that releases the interpreter lock over the cores."""
 
 from __future__ import annotations
 
