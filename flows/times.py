@@ -59,7 +59,7 @@ def _extent(found: re.Match[str], zone: tzinfo) -> tuple[datetime, datetime]:
         return first, following - timedelta(microseconds=1)
     hour, minute, second = (int(found[part] or 0) for part in ("hour", "minute", "second"))
     if found["half"]:
-        hour = hour % 12 + 12 * (found["half"].lower() == "pm")
+        hour = hour % 12 + (12 if found["half"].lower() == "pm" else 0)
     moment = (
         first + timedelta(days=1)
         if (hour, minute, second) == (24, 0, 0)

@@ -75,10 +75,11 @@ class Codec:
             raise ValueError("a chunk has the wrong size")
         if self.shuffle and item == 2:  # The usual case, in whole words: copying single bytes is several times slower.
             planes = raw.reshape(2, *self.shape)
+            high, low = planes if self._big_endian else planes[::-1]
             words = np.empty(self.shape, np.uint16)
             for rows in strips(self.shape):
-                np.left_shift(planes[1 - self._big_endian, rows], 8, out=words[rows], dtype=np.uint16)
-                words[rows] |= planes[self._big_endian, rows]
+                np.left_shift(high[rows], 8, out=words[rows], dtype=np.uint16)
+                words[rows] |= low[rows]
             return np.asarray(words.view(self.dtype.newbyteorder("=")))
         if self.shuffle:
             raw = np.ascontiguousarray(raw.reshape(item, size).T)
@@ -125,8 +126,8 @@ class Codec:
                     yield (strip >> 8 * (item - 1 - byte if self._big_endian else byte)).astype(np.uint8)
 
     @property
-    def _big_endian(self) -> int:
-        return int(self.dtype.str.startswith(">"))
+    def _big_endian(self) -> bool:
+        return self.dtype.str.startswith(">")
 
     def corners(self, shape: tuple[int, ...]) -> list[tuple[int, int]]:
         return list(product(range(0, shape[0], self.shape[0]), range(0, shape[1], self.shape[1])))

@@ -1,4 +1,8 @@
-"""The drift's statistics: its spectrum along a line, and its variance on each line."""
+"""The drift's statistics: its spectrum along a line, and its variance on each line.
+
+*Drift* is the part of the stripes that is new on every scan line and changes slowly along it, as the 1/f noise of a
+detector does. It is modelled as Gaussian, and independent from line to line. Sizes are in the field's units.
+"""
 
 from __future__ import annotations
 

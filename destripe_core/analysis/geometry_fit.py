@@ -40,7 +40,9 @@ class _Fit:
 
 def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: ScanGeometry) -> ScanGeometry:
     """The geometry that the bands' spectral peaks show, strong bands counting most."""
-    candidates = [replace(nominal, tilt=0.0)] + [nominal.straightened()] * nominal.curved
+    candidates = [replace(nominal, tilt=0.0)]
+    if nominal.curved:
+        candidates.append(nominal.straightened())
     scan_rows = [block_scan_rows(candidate, shape) for candidate in candidates]
 
     def peaks(given: Iterable[Ripple]) -> tuple[list[list[Spectrum]], list[_Fit]]:

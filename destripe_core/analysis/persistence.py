@@ -1,4 +1,9 @@
-"""How far the ripple persists along the scan lines. Texture fades within a block or two; a stripe does not."""
+"""How far the ripple persists along the scan lines. Texture fades within a block or two; a stripe does not.
+
+    covariance(lag) = weighted mean of ripple[block, line] * ripple[block + lag, line] / the ripple's gain on noise
+
+That is the stripes' own covariance, in the field's units squared, for lags in blocks of columns.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +25,7 @@ _POOLED_LINES = 4
 _CLIP = 6.0
 # The near correlation that cloud alone gives, and how fast it fades with the lag.
 _SCENE_CORRELATION, _SCENE_FADING = 0.04, 1.5
+# The drift's power falls as 1 / frequency to this power, and is level for waves longer than so many blocks.
 _SLOPE = 1.3
 _LONGEST_WAVE_BLOCKS = 190
 

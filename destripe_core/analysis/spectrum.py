@@ -1,4 +1,10 @@
-"""The ripple's spectrum across the scan lines, in which a detector pattern stands out as peaks."""
+"""The ripple's spectrum across the scan lines, in which a detector pattern stands out as peaks.
+
+    amplitude(f) = sum of weight * ripple * exp(-2πi f * scan row) / sum of weight
+
+A *scan row* is the row at which a pixel's scan line crosses the middle of the disk, so a curved stripe has one value
+of it. Frequencies are in cycles a scan row, and amplitudes in the field's units.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +21,10 @@ from destripe_core.kernels import kernel
 
 # Curved lines cross the rows at every phase, so frequencies above half a cycle a row can be told from their aliases.
 HIGHEST_FREQUENCY = 0.6
+# Columns are summed in so many groups, each narrow enough for a small error of the tilt not to cancel its peak.
 _GROUPS = 12
-_SAMPLES_PER_ROW = 4
-_PADDING = 2
+# Each group's profile is binned this finely across the lines, and padded to so many times its length.
+_SAMPLES_PER_ROW, _PADDING = 4, 2
 
 
 @dataclass(frozen=True)

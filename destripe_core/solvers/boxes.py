@@ -63,9 +63,10 @@ def _box(start: int, stop: int, values: Floats, height: int, width: int, spread:
         first = end = max(strip * _STRIP_ROWS - height // 2, 0)
         for row in range(strip * _STRIP_ROWS, min(rows, (strip + 1) * _STRIP_ROWS)):
             while end < min(row - height // 2 + height, rows) or first < row - height // 2:
-                leaving = first < row - height // 2
-                line, sign = (values[first], -1.0) if leaving else (values[end], 1.0)
-                first, end = first + leaving, end + (not leaving)
+                if first < row - height // 2:
+                    line, sign, first = values[first], -1.0, first + 1
+                else:
+                    line, sign, end = values[end], 1.0, end + 1
                 for column in range(columns):
                     value = np.float64(line[column])
                     down[0, column] += sign * value

@@ -48,7 +48,8 @@ def status(
             for report in reports:
                 say(f"{report.verdict}. {report.headline}")
                 show(*report.first_tables(), *report.further_tables())
-        raise typer.Exit(check and any(report.alerts for report in reports))
+        if check and any(report.alerts for report in reports):
+            raise typer.Exit(1)
 
 
 @app.command(rich_help_panel=_PANEL)

@@ -73,7 +73,7 @@ def reprocess(
 
     Example: `agri-destripe reprocess archive --out products --from 2025-02 --to 2025-02 --collection v2`
     """
-    with command(config, collection=collection, campaign=workers and {"workers": workers}) as settings:
+    with command(config, collection=collection, campaign={"workers": workers} if workers else None) as settings:
         from ..campaign.plan import Selection, make_plan, with_method
         from ..settings import SettingsError
 

@@ -126,9 +126,10 @@ class Job:
     def note_standing(self, standing: Standing) -> None:
         bands = standing.record.bands
         names = {kind: " ".join(band.band for band in bands if band.outcome is kind) for kind in BandOutcome}
-        parts: list[str | None] = [standing.reason]
+        parts = [standing.reason]
         if standing.fresh:
-            parts.append(standing.record.release_reason and f"released: {standing.record.release_reason}")
+            if standing.record.release_reason:
+                parts.append(f"released: {standing.record.release_reason}")
             parts.append(f"corrected {names[BandOutcome.CORRECTED] or 'no band'}")
             parts += [
                 f"{kind} {names[kind]}" for kind in (BandOutcome.PASSTHROUGH, BandOutcome.UNUSABLE) if names[kind]

@@ -86,7 +86,9 @@ def stac_item(candidate: Candidate, key: str, origin: Origin, previous: Provenan
 
     file_name = key.rpartition("/")[2]
     header, record, now = candidate.header, candidate.record, datetime.now(UTC)
-    revised = previous is not None and previous.record.input_sha256 != record.input_sha256
+    revision = previous.revision if previous else 1
+    if previous and previous.record.input_sha256 != record.input_sha256:
+        revision += 1
     corrected = [f"{band.band} by {band.method}" for band in record.bands if band.outcome is BandOutcome.CORRECTED]
     properties: dict[str, Any] = {
         "platform": header.name.platform.lower().replace("fy", "fy-"),
@@ -106,7 +108,7 @@ def stac_item(candidate: Candidate, key: str, origin: Origin, previous: Provenan
         "destripe:started": _time(origin.started),
         **dict(zip(_ARRIVAL, map(_time, origin.arrival), strict=True)),
         "destripe:flow_run": origin.flow_run,
-        "destripe:revision": previous.revision + revised if previous else 1,
+        "destripe:revision": revision,
         "destripe:uncorrected_bands": [band.band for band in record.bands if band.outcome is BandOutcome.PASSTHROUGH],
         "destripe:flagged_bands": [band.band for band in record.bands if band.flagged],
         "destripe:record": record.model_dump(mode="json"),

@@ -67,7 +67,7 @@ class Publisher:
         standing = self._look_up()
         if standing and self._noted_as_repeat(standing):
             standing = self._look_up()
-        return standing and self._put_right(standing)
+        return self._put_right(standing) if standing else None
 
     def _look_up(self) -> Standing | None:
         claimed, _ = self.store.read(self.place.name_claim)
@@ -169,7 +169,7 @@ class Publisher:
         except FileNotFoundError:
             version = self.store.write(key, ours.path, ABSENT)
         else:
-            committed = item and item.product_sha256 == held.sha256
+            committed = item is not None and item.product_sha256 == held.sha256
             standing = self._prevails(key, item) if item and committed else None
             if item and standing and (item.describes(picture) or item.record.input_sha256 != self.input_sha256):
                 return standing
@@ -190,7 +190,7 @@ class Publisher:
         self.store.write(key + PROVENANCE, stac_item(chosen, key, origin, item), item_version)
         if (product := self.store.stat(key)) is None or product.version != version:
             raise Conflict(key)
-        revised = item and item.record.input_sha256 != self.input_sha256
+        revised = item is not None and item.record.input_sha256 != self.input_sha256
         return Standing(key, chosen.record, True, "a new revision" if revised else "", origin.arrival)
 
     def _sound(self, held: Copy, item: Provenance | None) -> Candidate | None:

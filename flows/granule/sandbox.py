@@ -191,7 +191,7 @@ def reads_only(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
 def _answer(descriptor: int, deadlines: dict[int, float]) -> None:
     def expect_done_in(seconds: float) -> None:
         """Should the parent be killed while a call hangs, the alarm ends it."""
-        deadlines[descriptor] = seconds and time.monotonic() + seconds
+        deadlines[descriptor] = time.monotonic() + seconds if seconds else 0
         latest = max(deadlines.copy().values())
         signal.alarm(math.ceil(max(latest - time.monotonic(), 0)) + 5 if latest else 0)
 

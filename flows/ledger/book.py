@@ -92,5 +92,6 @@ class Ledger:
 
 def lines_in(store: Store, folder: str | None = None, *, named: str = "", after: str = "") -> Iterator[Line]:
     """Those of a collection or of a part of it, or else all. `after` is a part too."""
-    entries = store.list(f"{LEDGER}/{folder}" if folder else LEDGER, named=named, after=after and f"{LEDGER}/{after}")
+    prefix = f"{LEDGER}/{folder}" if folder else LEDGER
+    entries = store.list(prefix, named=named, after=f"{LEDGER}/{after}" if after else "")
     return filter(None, (Line.parse(entry.key) for entry in entries))

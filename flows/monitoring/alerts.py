@@ -97,8 +97,9 @@ class Alerts:
             holding |= (keys := {f"rising {band}": text for band, text in rising.items()}).keys()
             alerts += [_Alert(frozenset([key]), "rising stripes", text) for key, text in keys.items()]
         kept = frozenset(key for key in told.about if key in holding or key.split()[0] not in judged)
-        # A review that leaves the series out must not put off the one that looks at them.
-        next_review = min(due) if live else told.next_review and min(told.next_review, *due)
+        next_review: datetime | None = min(due)
+        if not live:  # A review that leaves the series out must not put off the one that looks at them.
+            next_review = min(told.next_review, *due) if told.next_review else None
         updated = told.changed(about=kept, next_review=next_review, turn_until=None)
         try:
             self._send_all(_joined([alert for alert in alerts if not alert.keys <= kept]), told, updated, version)

@@ -68,7 +68,7 @@ def deploy(settings: Settings) -> list[Table]:
 
 def _deployments(settings: Settings) -> list[_Deployment]:
     given = settings.deployment
-    inbox, out = (location and open_store(location).location() for location in (given.inbox, given.out))
+    inbox, out = (open_store(place).location() if place else None for place in (given.inbox, given.out))
     scan = IntervalSchedule(interval=timedelta(seconds=given.scan_seconds)) if given.scan_seconds else None
     try:
         nightly, health = (

@@ -18,7 +18,8 @@ def open_store(location: str, settings: Settings | None = None) -> Store:
     if not location:
         raise SettingsError("a location must not be empty")
     if uri := _bucket_and_key(location):
-        return _s3(uri[0], uri[1].rstrip("/") and f"{uri[1].rstrip('/')}/", settings)
+        bucket, folder = uri[0], uri[1].rstrip("/")
+        return _s3(bucket, f"{folder}/" if folder else "", settings)
     return LocalStore(Path(location).expanduser())
 
 

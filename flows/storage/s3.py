@@ -82,7 +82,7 @@ class S3Store(Store):
         after: str = "",
         skip: Skip | None = None,
     ) -> Iterator[Entry]:
-        folder = prefix and f"{prefix}/"
+        folder = f"{prefix}/" if prefix else ""
         request: dict[str, Any] = {
             "Prefix": self.prefix + folder + named,
             "OptionalObjectAttributes": ["RestoreStatus"],
