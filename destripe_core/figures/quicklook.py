@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from destripe_core.agri.band import Band, Screening
 from destripe_core.agri.granule import Granule
-from destripe_core.agri.product import Change, read_change, read_flags
+from destripe_core.agri.product import read_change, read_flags
 from destripe_core.agri.sample import sampled_columns
 from destripe_core.agri.sizes import column_stride
 from destripe_core.analysis.lines import block_scan_rows
 from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.analysis.spectrum import measure_spectrum
-from destripe_core.arrays import Doubles
+from destripe_core.arrays import Counts, Doubles
 from destripe_core.figures.framing import quietest_window, value_range
 from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, MAGENTA, ORANGE, REVERSED_GREYS, Sheet, as_one_png
-from destripe_core.geometry import with_stride
+from destripe_core.geometry import ScanGeometry, with_stride
 from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 
 _DETAIL_ROWS, _DETAIL_COLUMNS = 128, 176
 _OVERVIEW_ROWS, _OVERVIEW_COLUMNS = 260, 352
+_SEARCHED_SIDE, _LEAST_FRAME = 1300, 4
 
 
 def pictured_bands(record: ProductRecord) -> list[BandRecord]:
@@ -33,71 +36,93 @@ def draw_quicklook(product: Granule, record: ProductRecord) -> bytes:
     return as_one_png([_sheet(product, record, band) for band in pictured_bands(record)])
 
 
-def _read_sample(product: Granule, record: ProductRecord, band: str, stride: int) -> Change:
-    change = read_change(product, record, band)
-    original, corrected = (
-        np.ascontiguousarray(part[sampled_columns(stride)]) for part in (change.original, change.corrected)
-    )
-    return Change(change.channel, original, corrected)
+@dataclass(frozen=True)
+class _Pixels:
+    """Some of a band, as it came and as it was corrected."""
+
+    band: Band
+    corrected: Counts
+
+    def part(self, window: tuple[slice, slice]) -> _Pixels:
+        return _Pixels(self.band.part(window), np.ascontiguousarray(self.corrected[window]))
+
+    def physical(self) -> tuple[Doubles, Doubles]:
+        """Before and after, with NaN where a pixel is unusable."""
+        usable = self.band.usable_counts[self.band.counts]
+        before, after = (self.band.calibrate(counts.astype(float)) for counts in (self.band.counts, self.corrected))
+        return np.where(usable, before, np.nan), np.where(usable, after, np.nan)
 
 
 def _sheet(product: Granule, record: ProductRecord, shown: BandRecord) -> Sheet:
-    """Of a large band it shows the columns that were analysed, so its detail is that many times too narrow."""
-    stride = column_stride(product.header.shape)
-    change, flags = _read_sample(product, record, shown.band, stride), None
-    if shown.flagged:
-        whole_flags = read_flags(product, record, shown.band)
-        flags = np.maximum.reduceat(whole_flags, np.arange(change.original.shape[1]) * stride, axis=1)
-    band = Band(change.channel, change.original, product.table(change.channel), Screening(flags))
-    field = band.field()
-    ripples = {"before": measure_ripple(field), "after": measure_ripple(field.holding(change.corrected))}
-    detail = quietest_window(ripples["before"], field.values.shape[1], _DETAIL_ROWS, _DETAIL_COLUMNS)
-    unit = "K" if band.channel.infrared else "reflectance"
-
-    def physical(counts: np.ndarray, where: tuple[slice, slice]) -> Doubles:
-        return np.where(field.valid[where], band.calibrate(counts[where]), np.nan)
-
-    marked = None if flags is None else flags[detail] > 0
-    sheet = Sheet(1100, 664)
-    _write_notes(sheet, shown, record)
+    sheet, stride = Sheet(1100, 664), column_stride(product.header.shape)
     verdict = f"{shown.outcome} by {shown.method}" if shown.outcome is BandOutcome.CORRECTED else shown.outcome
     sheet.text(550, 22, f"{product.header.name.label}, {shown.band} ({shown.wavelength_um} µm): {verdict}", size=16)
-    before, after = physical(change.original, detail), physical(change.corrected, detail)
-    greys, (low, high) = REVERSED_GREYS if band.channel.infrared else GREYS, value_range(before)
+    _write_notes(sheet, shown, record)
+    pixels = _read(product, record, shown)
+    window = _quiet_window(pixels.band)
+    _draw_detail(sheet, pixels.part(window))
+    _draw_overview(sheet, pixels, window)
+    pixels = pixels.part(sampled_columns(stride))  # A large band is let go of before its sample is analysed.
+    _draw_spectra(sheet, pixels, with_stride(record.geometry, stride))
+    return sheet
+
+
+def _read(product: Granule, record: ProductRecord, shown: BandRecord) -> _Pixels:
+    change = read_change(product, record, shown.band)
+    known = Screening(read_flags(product, record, shown.band) if shown.flagged else None)
+    return _Pixels(Band(change.channel, change.original, product.table(change.channel), known), change.corrected)
+
+
+def _greys(band: Band) -> tuple[int, int]:
+    return REVERSED_GREYS if band.channel.infrared else GREYS
+
+
+def _quiet_window(band: Band) -> tuple[slice, slice]:
+    """A large band is searched on a coarser grid."""
+    step = max(1, min(band.counts.shape) // _SEARCHED_SIDE)
+    field = band.part(np.s_[::step, ::step]).field()
+    sides = -(-_DETAIL_ROWS // step), -(-_DETAIL_COLUMNS // step)
+    top, left = (step * part.start for part in quietest_window(measure_ripple(field), field.values.shape[1], *sides))
+    return np.s_[top : top + _DETAIL_ROWS, left : left + _DETAIL_COLUMNS]
+
+
+def _draw_detail(sheet: Sheet, detail: _Pixels) -> None:
+    band, (before, after) = detail.band, detail.physical()
+    unit, marked = "K" if band.channel.infrared else "reflectance", None if band.flags is None else band.flags > 0
+    sound = True if marked is None else ~marked
+    low, high = value_range(np.where(sound, before, np.nan))
     for left, title, image in ((11, "Before", before), (374, "After", after)):
-        sheet.image((left, 70, 352, 256), image, f"{title}, {low:.4g} to {high:.4g} {unit}", (low, high), greys, marked)
-    reach = value_range(np.abs(before - after))[1]
-    sheet.image(
-        (737, 70, 352, 256), before - after, f"Removed, ±{reach:.2g} {unit}", (-reach, reach), DIVERGING, marked
-    )
+        title = f"{title}, {low:.4g} to {high:.4g} {unit}"
+        sheet.image((left, 70, 352, 256), image, title, (low, high), _greys(band), marked)
+    reach = value_range(np.where(sound, np.abs(before - after), np.nan))[1]
+    title = f"Removed, ±{reach:.2g} {unit}"
+    sheet.image((737, 70, 352, 256), before - after, title, (-reach, reach), DIVERGING, marked)
 
+
+def _draw_overview(sheet: Sheet, pixels: _Pixels, window: tuple[slice, slice]) -> None:
     # No larger than its panel, so that a single flagged row cannot be dropped in the drawing.
-    step = int(np.ceil(np.divide(field.values.shape, (stride * _OVERVIEW_ROWS, _OVERVIEW_COLUMNS)).max()))
-    down = step * stride
-    if flags is not None:
-        rows, columns = np.arange(0, len(flags), down), np.arange(0, flags.shape[1], step)
-        marked = np.maximum.reduceat(np.maximum.reduceat(flags, rows), columns, axis=1) > 0
-    whole = physical(change.corrected, np.s_[::down, ::step])
-    left, top, scale = sheet.image(
-        (11, 368, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS),
-        whole,
-        "The whole band, and the detail",
-        value_range(whole),
-        greys,
-        marked,
-    )
-    wide, tall = scale / step, scale / down
-    sheet.frame(
-        left + wide * detail[1].start, top + tall * detail[0].start, wide * before.shape[1], tall * len(before), ORANGE
-    )
+    shape, marked = pixels.corrected.shape, None
+    step = int(np.ceil(np.divide(shape, (_OVERVIEW_ROWS, _OVERVIEW_COLUMNS)).max()))
+    image = pixels.part(np.s_[::step, ::step]).physical()[1]
+    if (flags := pixels.band.flags) is not None:
+        by_row = np.maximum.reduceat(flags, np.arange(0, shape[1], step), axis=1)
+        marked = np.maximum.reduceat(by_row, np.arange(0, shape[0], step)) > 0
+    limits = value_range(image if marked is None else image[~marked])
+    box, title = (11, 368, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS), "The whole band, and the detail"
+    left, top, scale = sheet.image(box, image, title, limits, _greys(pixels.band), marked)
+    down, across = (scale / step * part.start for part in window)
+    tall, wide = (max(scale / step * side, _LEAST_FRAME) for side in pixels.corrected[window].shape)
+    sheet.frame(left + across, top + down, wide, tall, ORANGE)
 
-    scan_rows, curves = block_scan_rows(with_stride(record.geometry, stride), field.values.shape), {}
-    for (label, ripple), colour in zip(ripples.items(), (ORANGE, BLUE), strict=True):
-        spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
+
+def _draw_spectra(sheet: Sheet, pixels: _Pixels, geometry: ScanGeometry) -> None:
+    field, curves = pixels.band.field(), {}
+    scan_rows = block_scan_rows(geometry, field.values.shape)
+    for label, shown, colour in (("before", field, ORANGE), ("after", field.holding(pixels.corrected), BLUE)):
+        spectrum = measure_spectrum(measure_ripple(shown), scan_rows, field.values.shape[1])
         curves[label] = 10 * np.log10(spectrum.power * field.unit**2 + 1e-12), colour
     title = "Spectrum of the ripple across the scan lines, dB counts²"
     sheet.curves((420, 368, 660, 222), spectrum.frequency, curves, title, "cycles a scan row")
-    return sheet
 
 
 def _write_notes(sheet: Sheet, shown: BandRecord, record: ProductRecord) -> None:
