@@ -6,14 +6,17 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import boto3
+import botocore.session
 from botocore import UNSIGNED
 from botocore.config import Config
 from botocore.exceptions import ClientError, FlexibleChecksumError, NoCredentialsError
+from botocore.utils import parse_timestamp
 
 from ..machine.deadline import check_deadline
 from ..settings.models import Bucket
@@ -70,8 +73,18 @@ def _client(service: str, bucket: Bucket | None, *_: object) -> Any:
     if own.anonymous:
         options["signature_version"] = UNSIGNED
     keys = [key.get_secret_value() if key else None for key in (own.access_key_id, own.secret_access_key)]
-    session = boto3.Session(*keys, profile_name=own.profile)
+    core = botocore.session.Session()
+    core.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=_parse_time)
+    session = boto3.Session(*keys, profile_name=own.profile, botocore_session=core)
     return session.client(service, region_name=own.region, endpoint_url=own.endpoint_url, config=Config(**options))
+
+
+def _parse_time(value: str | float) -> datetime:
+    """botocore's parser takes any form, and so slowly that it is most of the cost of a listing."""
+    if isinstance(value, str) and value.endswith("Z"):
+        with suppress(ValueError):
+            return datetime.fromisoformat(value)
+    return parse_timestamp(value)  # type: ignore[no-any-return]
 
 
 @contextmanager
