@@ -14,11 +14,19 @@ from dotenv import dotenv_values
 
 from flows.orchestration.server import prefect_server
 from tests.support import COMMAND, ROOT, background, eventually
-from tests.system.services import BIN, postgres, webhook_server
+from tests.system.services import BIN, api_client, postgres, webhook_server
 from tests.tiny import NAME, content
 
 pytestmark = pytest.mark.system
-SILENCE_SECONDS = 30
+SILENCE_SECONDS, PENDING_SECONDS = 30, 20
+# `deploy`, with a shorter wait than the 15 minutes for a run that never starts.
+DEPLOY = f"""
+from flows.orchestration import automations
+from flows.__main__ import main
+automations._PENDING_SECONDS = {PENDING_SECONDS}
+main()
+"""
+HEARTBEATS = {"event": {"name": ["prefect.flow-run.heartbeat"]}, "related": {"id": ["prefect.tag.collection:doomed"]}}
 
 
 @pytest.fixture(scope="module")
@@ -37,16 +45,30 @@ def site(tmp_path_factory):
         def run(*command, **more):
             subprocess.run(command, env=variables | more, cwd=folder, capture_output=True, timeout=120)
 
-        run(*COMMAND, "deploy", AGRI_DESTRIPE_MONITORING__WEBHOOK_URL=hook.url)
+        run(COMMAND[0], "-c", DEPLOY, "deploy", AGRI_DESTRIPE_MONITORING__WEBHOOK_URL=hook.url)
         (folder / "in").mkdir()
         (folder / "in" / NAME).write_bytes(content("garbled"))
+        # Its output is blocked, so that its run waits in a retry until it is killed.
+        (folder / "blocked").mkdir()
+        (folder / "blocked" / "published").touch()
+        (folder / NAME).write_bytes(content())
+        blocked = [*COMMAND, "process", NAME, "--out", "blocked", "--collection", "doomed"]
+        patient = variables | {"AGRI_DESTRIPE_RETRIES__DELAY_SECONDS": "999"}
         worker = [BIN / "prefect", "worker", "start", "--pool", "agri-destripe", "--work-queue", "batch"]
         with (
+            api_client(url) as api,
+            background(blocked, folder / "doomed.log", env=patient, cwd=folder) as doomed,
             background(worker, folder / "worker.log", env=variables, cwd=folder) as working,
             background([*COMMAND, "watch", "in", "--out", "out"], folder / "log", env=variables, cwd=folder) as watch,
         ):
             eventually(lambda: list(folder.glob("out/ledger/**/*.json")))
             began["granule quarantined"] = began["silent feed: collection v1"] = time.time()
+            flow_id = api.post("/flows/", json={"name": "destripe-granule"}).json()["id"]
+            api.post("/flow_runs/", json={"flow_id": flow_id, "state": {"type": "PENDING"}}).raise_for_status()
+            began["the run never started"] = time.time()
+            eventually(lambda: api.post("/events/filter", json={"filter": HEARTBEATS}).json()["events"])
+            doomed.kill()
+            began["stopped answering"] = time.time()
             for name, flow in (
                 ("reprocess", "campaign_flow('missing', 'out'"),
                 ("health report", "health_flow('s3:/'"),
@@ -58,9 +80,7 @@ def site(tmp_path_factory):
             for process in (working, watch):
                 process.kill()
             began |= dict.fromkeys(("dead worker", "dead watcher", "and no watcher is running"), time.time())
-        eventually(
-            lambda: all(any(words in text for text in hook.texts) for words in ("dead worker", "dead watcher")), 200
-        )
+        eventually(lambda: all(any(words in text for text in hook.texts) for words in began), 200)
         yield SimpleNamespace(hook=hook, began=began)
 
 
@@ -72,6 +92,8 @@ def site(tmp_path_factory):
         ("and no watcher is running", SILENCE_SECONDS + 60),
         ("run failed: reprocess", 60),
         ("run failed: health report", 60),
+        ("stopped answering", 180),
+        ("the run never started", PENDING_SECONDS + 60),
         ("dead worker", 120),
         ("dead watcher", 180),
     ],
