@@ -1,5 +1,6 @@
 """What the benchmarks share. Each is a generator of lines, given a work folder; name some to run only those."""
 
+import re
 import subprocess
 import sys
 import tempfile
@@ -43,14 +44,16 @@ def table(header, rows):
 
 
 def peak_megabytes(*command):
-    """The most that a process and its children hold together, sampled every few milliseconds."""
-    process, most = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), 0
+    """The peak resident memory of a process, added to that of each child. Linux keeps those, so none is missed."""
+    process, peaks = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), {}
     while process.poll() is None:
-        with suppress(psutil.Error):
-            most = max(most, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
-        time.sleep(0.003)
+        with suppress(psutil.Error, OSError):
+            for one in (process, *process.children(recursive=True)):
+                if found := re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{one.pid}/status").read_text()):
+                    peaks[one.pid] = 1024 * int(found[1])
+        time.sleep(0.05)
     assert process.returncode == 0
-    return most / 1e6
+    return sum(peaks.values()) / 1e6
 
 
 def clocked(function, *arguments, **options):
