@@ -27,6 +27,8 @@ from destripe_core.parallel.threads import parallel_map
 
 # Below this a chunk costs more in Python than the libraries save.
 _SMALLEST_CHUNK = 4096
+# Of libdeflate's twelve. Those below the first are hardly faster on counts, and those above the second hardly better.
+_LEAST_THOROUGH_LEVEL, _UTMOST_LEVEL = 6, 10
 # The values in a window of the dataset, which may be worked out only when they are asked for.
 Source = Callable[[tuple[slice, slice]], NDArray[Any]]
 Chunks = dict[tuple[int, int], bytes]
@@ -37,6 +39,7 @@ class Effort(Enum):
 
     FAST = auto()  # ISA-L: ten times as fast as zlib's level 6, and on noisy counts 0 to 6% larger.
     THOROUGH = auto()  # libdeflate: as small as zlib makes it at the dataset's level.
+    UTMOST = auto()  # libdeflate's search for the best parse: 5% smaller again, in three times as long.
     RUNS = auto()  # Only repeats of one byte, which is both quicker and smaller for a layer that changes slowly.
 
 
@@ -93,12 +96,10 @@ class Codec:
         """`values` may be smaller than a chunk, at the dataset's edge."""
         if values.shape != self.shape:
             values = np.pad(values, [(0, whole - side) for whole, side in zip(self.shape, values.shape, strict=True)])
-        if effort is Effort.THOROUGH:
-            raw, at = np.empty(values.size * self.dtype.itemsize, np.uint8), 0
-            for piece in self._as_stored(values):
-                raw[at : at + piece.nbytes], at = piece.ravel().view(np.uint8), at + piece.nbytes
-            # On counts, libdeflate's level 3 comes as low as zlib's 6. On single bytes it takes its own 6.
-            level = 3 if self.level <= 6 and self.dtype.itemsize > 1 else max(self.level, 6)
+        if effort in (Effort.THOROUGH, Effort.UTMOST):
+            raw = self.unpacked(values)
+            del values  # If it maps a file, that is let go of before the slow part.
+            level = _UTMOST_LEVEL if effort is Effort.UTMOST else max(self.level, _LEAST_THOROUGH_LEVEL)
             return deflate.zlib_compress(raw, level)  # type: ignore[no-any-return]
         compressor: Any = (
             isal_zlib.compressobj(2) if effort is Effort.FAST else zlib_ng.compressobj(1, strategy=zlib_ng.Z_RLE)
@@ -113,6 +114,13 @@ class Codec:
         corners = self.corners(shape)
         encoded = parallel_map(lambda corner: self.encode(source(self.window(corner)), effort), corners)
         return dict(zip(corners, encoded, strict=True))
+
+    def unpacked(self, values: NDArray[Any]) -> NDArray[np.uint8]:
+        """A whole chunk's bytes, as deflate is given them."""
+        raw, at = np.empty(values.size * self.dtype.itemsize, np.uint8), 0
+        for piece in self._as_stored(values):
+            raw[at : at + piece.nbytes], at = piece.ravel().view(np.uint8), at + piece.nbytes
+        return raw
 
     def _as_stored(self, values: NDArray[Any]) -> Iterator[NDArray[Any]]:
         """A chunk's bytes before deflate, a strip at a time. Shuffle puts every value's first byte first, and so on."""

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,64 +15,19 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from destripe_core.agri.band import digest
-from destripe_core.agri.chunks import Chunks, Codec, Effort, Source, codec_for_writing, prepared, read_array, store
+from destripe_core.agri.chunks import Chunks, Effort, codec_for_writing, prepared, read_array, store
+from destripe_core.agri.effort import FAST_EXCESS, MOST_GROWTH, efforts_to_try, stored_size
 from destripe_core.agri.errors import BadGranule, blaming_the_file
 from destripe_core.agri.granule import PRODUCT_GROUP, Granule, open_granule
-from destripe_core.agri.instrument import Channel
+from destripe_core.agri.layers import Change, CodedLayer
 from destripe_core.agri.repack import repacked
-from destripe_core.agri.sizes import bands_at_once
+from destripe_core.agri.sizes import bands_at_once, bands_coded_at_once
 from destripe_core.arrays import Counts
 from destripe_core.faults.flags import Flag, Flags
-from destripe_core.parallel.strips import strips
 from destripe_core.parallel.threads import in_order, parallel_map
 from destripe_core.records import PRODUCT_VERSION, ProductRecord
 
 _RECORD = f"{PRODUCT_GROUP}/record"
-_CHUNK_PIXELS = 2**19
-# A product that is over this many times its input's size is coded again, thoroughly, if that can bring it under.
-_MOST_GROWTH = 1.1
-# As shares of the coded counts: the most that this saves, and the room that fast coding usually leaves for a layer.
-_THOROUGH_SAVES, _ROOM_FOR_FAST = 0.2, 0.04
-
-
-@dataclass(frozen=True)
-class Change:
-    channel: Channel
-    original: Counts
-    corrected: Counts
-
-
-@dataclass(frozen=True)
-class _Layer:
-    """A dataset of ours, coded and ready to be stored."""
-
-    shape: tuple[int, ...]
-    codec: Codec
-    chunks: Chunks
-
-    @classmethod
-    def of(cls, shape: tuple[int, ...], kind: str, source: Source, thorough: bool = False) -> _Layer:
-        dtype, rows = np.dtype(kind), min(shape[0], max(1, _CHUNK_PIXELS // shape[1]))
-        codec = Codec((rows, shape[1]), dtype, shuffle=dtype.itemsize > 1, level=1)
-        effort = Effort.RUNS
-        if thorough:  # A layer that follows the scene's level is not all runs.
-            middle = source(codec.window((shape[0] // rows // 2 * rows, 0)))
-            if len(codec.encode(middle, Effort.THOROUGH)) < 0.95 * len(codec.encode(middle, Effort.RUNS)):
-                effort = Effort.THOROUGH
-        return cls(shape, codec, codec.encode_all(shape, source, effort))
-
-    @property
-    def size(self) -> int:
-        return sum(map(len, self.chunks.values()))
-
-    def store(self, group: h5py.Group, name: str, **attributes: object) -> None:
-        dataset = group.create_dataset(
-            name, self.shape, self.codec.dtype, chunks=self.codec.shape, compression="gzip",
-            compression_opts=self.codec.level, shuffle=self.codec.shuffle, track_times=False,
-        )  # fmt: skip
-        store(dataset, self.chunks)
-        for key, value in attributes.items():
-            dataset.attrs[key] = np.bytes_(value) if isinstance(value, str) else value
 
 
 def write_product(
@@ -82,61 +36,78 @@ def write_product(
 ) -> None:  # fmt: skip
     """Copy `source` with the changed bands written anew, so that all else keeps its very bytes.
 
-    `change_of` and `flags_of` are asked for each band that the record says was changed, or has flags.
+    `change_of` and `flags_of` are asked for each band that the record says was changed, or has flags. They are asked
+    more than once, so that a large band is let go of in between.
     """
-    write, size = partial(_write, source, target, change_of, flags_of, record), source.file.id.get_filesize()
-    coded_fast = write(Effort.FAST)
-    if 0 < target.stat().st_size - _MOST_GROWTH * size < _THOROUGH_SAVES * coded_fast:
-        write(Effort.THOROUGH)
+    shape, size = source.header.shape, source.file.id.get_filesize()
+    datasets = {band: source.datasets[path] for band, path in _changed_paths(source, record).items()}
+    flags = {
+        band.band: CodedLayer.of(shape, "u1", flags_of(band.band).__getitem__) for band in record.bands if band.flagged
+    }
+    text = np.bytes_(json.dumps(record.model_dump(mode="json")))
+    allowed = (MOST_GROWTH - 1) * size - len(text) - sum(layer.size for layer in flags.values())
+    removed = _removed_layers(source, datasets, change_of, allowed - FAST_EXCESS * stored_size(datasets))
+    for effort in efforts_to_try(datasets, change_of, allowed - sum(layer.size for layer in removed.values())):
+        with repacked(source.file, target, list(datasets.values())) as file:
+            for band, counts in _coded(datasets, lambda band: change_of(band).corrected, effort):
+                store(file[datasets[band].name], counts)
+            _add_group(file, record, removed, flags)
+            file.create_dataset(_RECORD, data=text, track_times=False)
+        if target.stat().st_size <= MOST_GROWTH * size:
+            return
 
 
-def _write(
-    source: Granule, target: Path, change_of: Callable[[str], Change], flags_of: Callable[[str], Flags],
-    record: ProductRecord, effort: Effort,
-) -> int:  # fmt: skip
-    """Returns how many bytes of counts were coded fast."""
-    paths, coded_fast = _changed_paths(source, record), 0
-    solar = {channel.name for channel in source.header.channels if not channel.infrared}
+def _removed_layers(
+    source: Granule, bands: Collection[str], change_of: Callable[[str], Change], room: float
+) -> dict[str, CodedLayer]:
+    """A solar band's follows the scene, and is coded thoroughly. The others' are too, if all take more than `room`."""
 
-    def coded(band: str) -> tuple[str, Chunks | NDArray[Any], _Layer, Effort]:
-        # The change is asked for twice, so that a large band's original counts are let go of in between.
-        correction, dataset = _correction(change_of(band), thorough=band in solar), source.datasets[paths[band]]
-        # A gain follows the scene, so its layer is large. Fast coding would then mostly have to be repeated.
-        is_tight = band in solar and correction.size > _ROOM_FOR_FAST * dataset.id.get_storage_size()
-        own = Effort.THOROUGH if is_tight else effort
-        return band, prepared(change_of(band).corrected, codec_for_writing(dataset), own), correction, own
+    def coded(chosen: list[str], thorough: bool) -> dict[str, CodedLayer]:
+        layers = parallel_map(
+            lambda band: CodedLayer.removed_by(change_of(band), thorough), chosen, bands_at_once(source.header.shape)
+        )
+        return dict(zip(chosen, layers, strict=True))
 
-    with repacked(source.file, target, [source.datasets[path] for path in paths.values()]) as file:
-        group = file.create_group(PRODUCT_GROUP)
-        group.attrs["format_version"] = np.array([record.format_version], "<i4")
-        for band, counts, correction, own in in_order(coded, paths, bands_at_once(source.header.shape)):
-            store(dataset := file[paths[band]], counts)
-            coded_fast += dataset.id.get_storage_size() if own is Effort.FAST and isinstance(counts, dict) else 0
-            correction.store(
-                group, band, long_name="removed stripes: original counts = corrected counts + this", units="DN"
-            )
-        for band in (entry.band for entry in record.bands if entry.flagged):
-            _Layer.of(source.header.shape, "u1", flags_of(band).__getitem__).store(
-                group, f"{band}_flags", long_name="flags: a pixel must not be trusted unless this is 0",
-                flag_masks=np.array(list(Flag), np.uint8), flag_meanings=" ".join(flag.meaning for flag in Flag),
-            )  # fmt: skip
-        file.create_dataset(_RECORD, data=np.bytes_(json.dumps(record.model_dump(mode="json"))), track_times=False)
-    return coded_fast
+    infrared = [channel.name for channel in source.header.channels if channel.infrared and channel.name in bands]
+    layers = coded([band for band in bands if band not in infrared], thorough=True) | coded(infrared, thorough=False)
+    if sum(layer.size for layer in layers.values()) > room:
+        layers |= coded(infrared, thorough=True)
+    return layers
+
+
+def _coded(
+    datasets: Mapping[str, h5py.Dataset], counts_of: Callable[[str], Counts], effort: Effort
+) -> Iterator[tuple[str, Chunks | NDArray[Any]]]:
+    """Each band in turn, as `store` takes it."""
+
+    def coded(band: str) -> tuple[str, Chunks | NDArray[Any]]:
+        codec = codec_for_writing(datasets[band])
+        if codec and codec.shape == datasets[band].shape:  # So that nothing here keeps the counts while they are coded.
+            return band, {(0, 0): codec.encode(counts_of(band), effort)}
+        return band, prepared(counts_of(band), codec, effort)
+
+    return in_order(
+        coded, datasets, min((bands_coded_at_once(dataset.shape) for dataset in datasets.values()), default=1)
+    )
+
+
+def _add_group(
+    file: h5py.File, record: ProductRecord, removed: Mapping[str, CodedLayer], flags: Mapping[str, CodedLayer]
+) -> None:
+    group = file.create_group(PRODUCT_GROUP)
+    group.attrs["format_version"] = np.array([record.format_version], "<i4")
+    for band, layer in removed.items():
+        layer.store(group, band, long_name="removed stripes: original counts = corrected counts + this", units="DN")
+    for band, layer in flags.items():
+        layer.store(
+            group, f"{band}_flags", long_name="flags: a pixel must not be trusted unless this is 0",
+            flag_masks=np.array(list(Flag), np.uint8), flag_meanings=" ".join(flag.meaning for flag in Flag),
+        )  # fmt: skip
 
 
 def _changed_paths(granule: Granule, record: ProductRecord) -> dict[str, str]:
     changed = {entry.band for entry in record.bands if entry.original_sha256}
     return {c.name: granule.count_paths[c.number] for c in granule.header.channels if c.name in changed}
-
-
-def _correction(change: Change, thorough: bool) -> _Layer:
-    def removed(window: Any) -> NDArray[np.int16]:
-        # Modulo 2 ** 16, like the sum that undoes it.
-        return np.asarray(change.original[window] - change.corrected[window]).view(np.int16)
-
-    # The margin keeps clear of netCDF's default fill value for bytes, -127.
-    is_small = all(part.min() > -127 and part.max() < 127 for part in map(removed, strips(change.original.shape)))
-    return _Layer.of(change.original.shape, "i1" if is_small else "<i2", removed, thorough)
 
 
 def read_record(product: Granule) -> ProductRecord:
@@ -200,13 +171,11 @@ def restore_original(path: Path, target: Path, file_name: str | None = None) -> 
         paths = _changed_paths(product, record)
         if lost := [entry.band for entry in record.bands if entry.original_sha256 and entry.band not in paths]:
             raise BadGranule(f"the product has lost its band {lost[0]}")
-
-        def coded(band: str) -> tuple[str, Chunks | NDArray[Any]]:
-            original = read_change(product, record, band).original
-            return band, prepared(original, codec_for_writing(product.datasets[paths[band]]), Effort.THOROUGH)
-
-        with repacked(product.file, target, [product.datasets[path] for path in paths.values()], PRODUCT_GROUP) as file:
-            for band, counts in in_order(coded, paths, bands_at_once(product.header.shape)):
+        datasets = {band: product.datasets[path] for band, path in paths.items()}
+        with repacked(product.file, target, list(datasets.values()), PRODUCT_GROUP) as file:
+            for band, counts in _coded(
+                datasets, lambda band: read_change(product, record, band).original, Effort.THOROUGH
+            ):
                 store(file[paths[band]], counts)
 
 

@@ -38,7 +38,8 @@ def write(
     copy: Copy, header: Header, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe
 ) -> Candidate:
     from destripe_core.agri.granule import open_granule
-    from destripe_core.agri.product import Change, write_product
+    from destripe_core.agri.layers import Change
+    from destripe_core.agri.product import write_product
     from destripe_core.agri.quality_flags import nsmc_quality
 
     channels = selected_channels(header, recipe)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from destripe_core.agri.band import Band
-from destripe_core.agri.chunks import Effort, read_array, write_array
+from destripe_core.agri.chunks import read_array
 from destripe_core.agri.instrument import channels_at
 from destripe_core.parallel.strips import strips
 from destripe_core.parallel.threads import parallel_map
@@ -70,10 +70,9 @@ def write_granule(simulation, folder, model=GAIN):
         for number in simulation.bands:
             band, truth = enlarged_band(simulation, number, model)
             np.save(folder / f"{band.channel.name}.npy", truth)
-            stored = file.create_dataset(
-                f"Data/NOMChannel{number:02d}", truth.shape, ">u2", chunks=truth.shape, compression=6
+            file.create_dataset(
+                f"Data/NOMChannel{number:02d}", None, ">u2", band.counts, chunks=truth.shape, compression=6
             )
-            write_array(stored, band.counts, Effort.THOROUGH)
             file[f"Calibration/CALChannel{number:02d}"] = band.table
     return path
 

@@ -48,3 +48,15 @@ def test_a_1_km_strip_in_one_chunk(tmp_path, out, monkeypatch):
     assert (code, cli("verify", outcome["product"]).exit_code) == (0, 0)
     assert gain_db(truths["C02"][::7, ::5], before, after) > 15
     assert np.array_equal(before == 65535, after == 65535)
+
+
+def test_counts_are_coded_harder_where_strong_gain_stripes_leave_no_room(real_disk, tmp_path, out, monkeypatch):
+    from tests.benchmarks.slot import write_granule
+
+    monkeypatch.setenv("AGRI_DESTRIPE_SOLAR__METHOD", "scanline")
+    window = Simulation(resolution=1000, rows=range(4000, 4600), columns=range(4000, 6000), bands=(3,))
+    source = write_granule(window, tmp_path / "in")
+    product = Path(process(source, "--out", out)[1][0]["product"])
+    with h5py.File(product) as file:
+        assert file["Destriping/C03"].id.get_storage_size() > 0.1 * source.stat().st_size, "the layer alone is too much"
+    assert product.stat().st_size <= 1.1 * source.stat().st_size
