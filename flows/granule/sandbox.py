@@ -23,6 +23,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from importlib import import_module
+from importlib.util import LazyLoader, find_spec, module_from_spec
 from multiprocessing.connection import Connection
 from pathlib import Path
 from queue import SimpleQueue
@@ -45,6 +46,11 @@ _ENVIRONMENT = {
     "MALLOC_ARENA_MAX": "1",
     "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
 }
+# A thread that returns from native code waits this long for the interpreter. At Python's own 5 ms, it would hardly get
+# anything decoded while another thread imports.
+_SWITCH_SECONDS = 0.0005
+# SciPy imports all of NumPy by name, and these parts, which nothing here uses, take a tenth of a second.
+_UNUSED_IN_NUMPY = ("f2py", "testing")
 _CRASHES = {signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE}
 _early: set[object] = set()
 _loaded = threading.Event()
@@ -165,6 +171,7 @@ def serve(descriptors: list[int], background: bool) -> None:
         with suppress(OSError):
             Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
     gc.disable()  # Imports make many objects and little garbage.
+    sys.setswitchinterval(_SWITCH_SECONDS)
     # What reads a file comes first. The rest then loads while the first file is being decoded.
     for module in (".products", "destripe_core.agri.granule"):
         import_module(module, __package__)
@@ -172,6 +179,8 @@ def serve(descriptors: list[int], background: bool) -> None:
     for descriptor in descriptors:
         threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()
     try:
+        for name in _UNUSED_IN_NUMPY:
+            _load_on_first_use("numpy", name)
         for module in ("destripe_core.correction", "destripe_core.agri.product"):
             import_module(module)
         import_module("destripe_core.kernels").load_compiler()
@@ -180,6 +189,14 @@ def serve(descriptors: list[int], background: bool) -> None:
         gc.enable()
         _loaded.set()
     threading.Event().wait()
+
+
+def _load_on_first_use(package: str, name: str) -> None:
+    if f"{package}.{name}" not in sys.modules and (spec := find_spec(f"{package}.{name}")) and spec.loader:
+        spec.loader = LazyLoader(spec.loader)
+        sys.modules[spec.name] = module = module_from_spec(spec)
+        spec.loader.exec_module(module)
+        setattr(sys.modules[package], name, module)
 
 
 def reads_only(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
