@@ -20,7 +20,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
-from destripe_core.parallel.threads import CORES, MOST_THREADS
+from destripe_core.parallel.threads import CORES, MOST_THREADS, share_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,13 +68,13 @@ def _nothing() -> None:
 
 
 def fft_threads(values: NDArray[Any]) -> int:
-    return _threads if values.size >= _LEAST_SHARED else 1
+    return share_of(_threads) if values.size >= _LEAST_SHARED else 1
 
 
 def in_parallel(function: Callable[..., None], size: int, *arguments: object) -> None:
     """Call `function(start, stop, *arguments)` on pieces that cover `range(size)`."""
     largest = max((argument.size for argument in arguments if isinstance(argument, np.ndarray)), default=0)
-    pieces = max(1, min(_threads, size)) if largest >= _LEAST_SHARED else 1
+    pieces = max(1, min(share_of(_threads), size)) if largest >= _LEAST_SHARED else 1
     edges = [size * piece // pieces for piece in range(pieces + 1)]
     others = [_pool(os.getpid()).submit(function, edges[i], edges[i + 1], *arguments) for i in range(1, pieces)]
     function(0, edges[1], *arguments)

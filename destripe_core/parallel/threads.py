@@ -6,6 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -14,15 +15,31 @@ Value = TypeVar("Value")
 # The work is bound by memory traffic, which more threads than this do not widen.
 MOST_THREADS = 8
 CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, MOST_THREADS)
+_sharers: list[None] = []
+
+
+@contextmanager
+def sharing_cores() -> Iterator[None]:
+    """Marks a piece of work that may run beside others. Splitting it further than its share only adds hand-overs."""
+    _sharers.append(None)
+    try:
+        yield
+    finally:
+        _sharers.pop()
+
+
+def share_of(cores: int) -> int:
+    """How many of them one piece of work should use at this moment."""
+    return max(1, cores // max(1, len(_sharers)))
 
 
 def parallel_map(function: Callable[[Item], Value], items: Iterable[Item], most: int = MOST_THREADS) -> list[Value]:
     """`function` of each item, in order."""
     items = list(items)
-    if (width := min(CORES, most, len(items))) <= 1:
+    if (width := min(share_of(CORES), most, len(items))) <= 1:
         return list(map(function, items))
     with ThreadPoolExecutor(width) as pool:
-        return list(pool.map(function, items))
+        return list(pool.map(sharing_cores()(function), items))
 
 
 def in_order(function: Callable[[Item], Value], items: Iterable[Item], most: int) -> Iterator[Value]:
@@ -33,7 +50,7 @@ def in_order(function: Callable[[Item], Value], items: Iterable[Item], most: int
     with ThreadPoolExecutor(most) as pool:
         pending: deque[Future[Value]] = deque()
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(sharing_cores()(function), item))
             if len(pending) > most:
                 yield pending.popleft().result()
         while pending:

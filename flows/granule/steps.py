@@ -17,7 +17,7 @@ from destripe_core.agri.instrument import Channel
 from destripe_core.agri.sizes import bands_at_once, column_stride
 from destripe_core.geometry import ScanGeometry, with_stride
 from destripe_core.methods import DEFAULT_METHOD
-from destripe_core.parallel.threads import parallel_map
+from destripe_core.parallel.threads import parallel_map, sharing_cores
 from destripe_core.recipe import Recipe, Trial
 from destripe_core.records import BandRecord
 
@@ -112,6 +112,7 @@ def correct(
 
     bench, trials, gate = Workbench(copy, channel), recipe.trials(platform, channel), recipe.gate_for(platform, channel)
 
+    @sharing_cores()
     def tried(chosen: Sequence[Trial], stride: int) -> BandRecord:
         band, found = _diagnosed(bench, stride, geometry, recipe, guide)
         record, counts = correct_band(band, found, chosen, gate)
