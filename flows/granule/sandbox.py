@@ -37,14 +37,14 @@ _MOST_USES = 100
 _LOWEST_PRIORITY = 19
 # One for each of the bands that are corrected at once.
 LANES = 2
-# The kernels bring their own threads. glibc keeps what one band frees for the next, and asks for huge pages,
-# both of which spare page faults.
+# The kernels bring their own threads. glibc keeps what one band frees for the next, which spares page faults.
+# Huge pages then gain nothing, and are slow to get in a virtual machine that hands its free memory back to the host.
 _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
     "MALLOC_ARENA_MAX": "1",
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    "NUMPY_MADVISE_HUGEPAGE": "0",
 }
 # A thread that returns from native code waits this long for the interpreter. At Python's own 5 ms, it would hardly get
 # anything decoded while another thread imports.

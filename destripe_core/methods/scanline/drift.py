@@ -38,7 +38,7 @@ class DriftSolver:
         spectrum = np.interp(np.arange(padded) / padded, np.arange(self._blocks) / self._blocks, spectrum)
         self._by_mode = (1 / np.maximum(spectrum, 1e-7 * spectrum.max())).astype(np.float32)
         self._by_line = (1 / np.maximum(variance, 1e-5 * variance.max())).astype(np.float32)
-        # Arrays that are kept, and large enough together for NumPy to ask for huge pages, spare many page faults.
+        # Arrays that are kept from step to step spare many page faults.
         held = np.zeros((8, padded, lines.lines), np.float32)
         self._modes, self._on_lines, self._residual, self._direction, self._smoothed = held[:5]
         self._factors = held[5:].reshape(padded // _BUNDLE, lines.lines, 3, _BUNDLE)
