@@ -112,7 +112,8 @@ class Watcher:
         with ThreadPoolExecutor(self._settings.concurrency + 1) as pool:
             while True:
                 # Once nothing is left to run, no further scan is begun but the first full one.
-                seconds = scanner.start_due() if scanner and (self._running or give_up is None) else settle + 1
+                has_work = self._running or not backlog.seconds_until_due(self._barred)
+                seconds = scanner.start_due() if scanner and (has_work or give_up is None) else settle + 1
                 scanning = scanner is not None and scanner.is_busy
                 self._start_due(backlog, pool)
                 if self._running or scanning or give_up is None:

@@ -112,6 +112,17 @@ def test_a_new_granule_overtakes_a_backlog(s3, loop):
     assert started.index(key) < 300
 
 
+def test_a_scheduled_pass_goes_on_scanning_between_runs_that_end_at_once(s3):
+    started, key = [], key_of("nested", NEWEST + SLOT)
+
+    def arrive():
+        if len(started) == 20:
+            s3.put(f"drop/{key}", Stored())
+
+    list(recording(started, *fill(s3, "nested", 600, done=False), arrive, scan_seconds=0.01).scheduled())
+    assert key in started
+
+
 def test_scheduled_scans_make_a_full_one_only_when_it_is_due(s3):
     started, places = [], fill(s3, "flat", SLOTS)
     list(recording(started, *places).scheduled())
