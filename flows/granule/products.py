@@ -6,6 +6,7 @@ import hashlib
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -46,11 +47,10 @@ def write(
     possible = [
         c for c in channels_at(header.name.platform, header.name.resolution) if recipe.selects(header.name.platform, c)
     ]
-    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py", "isal", "zlib-ng")}
     record = ProductRecord(
         granule=str(header.name),
         input_sha256=copy.sha256,
-        software={"agri-destripe": destripe_core.__version__, **libraries},
+        software=_software(),
         settings=recipe.resolved(header.name.platform, channels),
         geometry=geometry,
         bands=bands,
@@ -70,6 +70,13 @@ def write(
         record = record.changed(nsmc_quality=nsmc_quality(granule))
         write_product(granule, target, change_of, lambda band: benches[band].load(Part.FLAGS), record)
     return examine(target, record.granule)
+
+
+@cache
+def _software() -> dict[str, str]:
+    """Read once: a process keeps the versions that it loaded, whatever is installed later."""
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py", "isal", "deflate", "zlib-ng")}
+    return {"agri-destripe": destripe_core.__version__, **libraries}
 
 
 def release(held: Copy, reason: str) -> Candidate:
