@@ -1,5 +1,6 @@
 """The fixtures that all tests share."""
 
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -9,6 +10,8 @@ from hypothesis import settings
 
 from tests.isolation import isolate
 
+# With Prefect, moto and satpy loaded, each full collection walks millions of objects.
+gc.set_threshold(20_000, 10, 10)
 _HOME = tempfile.TemporaryDirectory(prefix="agri-destripe-home-")
 isolate(_HOME.name)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

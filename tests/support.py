@@ -10,7 +10,7 @@ from dataclasses import replace
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from uuid import uuid4
 
 import h5py
@@ -47,9 +47,9 @@ def process(*arguments):
 
 
 @cache
-def _simulated(slot, seed):
-    simulation = replace(SMALL, start=SMALL.start + slot * timedelta(minutes=15), seed=seed)
-    return simulation.write(Path(_KEPT.name) / str(seed))
+def _simulated(slot, seed, bands=SMALL.bands):
+    simulation = replace(SMALL, start=SMALL.start + slot * timedelta(minutes=15), seed=seed, bands=bands)
+    return simulation.write(Path(mkdtemp(dir=_KEPT.name)))
 
 
 def small_granule(folder, slot=0, seed=0):
@@ -131,9 +131,9 @@ def new_bucket():
     return f"s3://{name}"
 
 
-def deliver(location, slot=0, seed=0, folder="", prefix=""):
+def deliver(location, slot=0, seed=0, folder="", prefix="", bands=SMALL.bands):
     """Put a small granule into a store of either kind, and return where it is."""
-    path, store = _simulated(slot, seed)[0], open_store(str(location))
+    path, store = _simulated(slot, seed, bands)[0], open_store(str(location))
     store.write(key := f"{folder}{prefix}{path.name}", path)
     return store.location(key)
 

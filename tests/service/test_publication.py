@@ -5,6 +5,7 @@ import random
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,11 @@ from flows.granule.pipeline import process_granule
 from flows.granule.publication import Publisher
 from flows.settings import Settings
 from flows.storage import open_file, open_store
-from tests.support import PREFIX, deliver, keys, problems_in
+from tests import support
+from tests.support import PREFIX, keys, problems_in
+
+# Publication is the same for any number of bands.
+deliver = partial(support.deliver, bands=(9,))
 
 
 class Killed(BaseException):

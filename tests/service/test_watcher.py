@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from moto.core import DEFAULT_ACCOUNT_ID
+from moto.s3.models import s3_backends
 
 from flows.granule.pipeline import process_granule
 from flows.ingest.backlog import Backlog
@@ -97,7 +99,7 @@ def test_a_running_watcher_asks_the_ledger_only_about_what_is_new(inbox, out, mo
 
 def test_every_scan_sees_new_keys_past_the_first_page(bucket, out):
     for number in range(1005):
-        client("s3").put_object(Bucket=bucket[5:], Key=f"a/{number}")
+        s3_backends[DEFAULT_ACCOUNT_ID]["aws"].put_object(bucket[5:], f"a/{number}", b"")
     with running(bucket, out) as statuses:
         for slot in (0, 1):
             deliver(bucket, slot, folder="z/")
