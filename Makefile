@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PINS := deploy/constraints.txt
+CONDA ?= micromamba
+WEED := .venv/seaweedfs/bin/weed
 
 .PHONY: demo test test-system drill bench lint install pins docs clean
 
@@ -10,10 +12,10 @@ demo: install  ## Run the service on simulated granules
 test: .venv/.with-test  ## Run the tests; they need no system package
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
-test-system: .venv/.with-test .venv/.with-system  ## The production shape; needs PostgreSQL and Chromium installed
+test-system: .venv/.with-test .venv/.with-system $(WEED)  ## The production shape; needs PostgreSQL and Chromium installed
 	$(BIN)/pytest -m system -n 3 --dist loadscope $(PYTEST_ARGS)
 
-drill: .venv/.with-test .venv/.with-system  ## 1,000 granules through revisions, releases, kills, races, S3 errors and a Prefect restart
+drill: .venv/.with-test .venv/.with-system $(WEED)  ## 1,000 granules through revisions, releases, kills, races, S3 errors and a Prefect restart
 	$(BIN)/python -m tests.system.drill
 
 bench: .venv/.with-test .venv/.with-bench  ## Every figure in the docs; about an hour on two idle cores
@@ -40,6 +42,10 @@ $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q uv==0.13.15
+
+$(WEED): | $(BIN)/uv
+	@command -v $(CONDA) >/dev/null || { echo "SeaweedFS comes from conda-forge: install micromamba, or make CONDA=conda"; exit 1; }
+	$(CONDA) create -q -y -p "$(CURDIR)/.venv/seaweedfs" --override-channels -c conda-forge seaweedfs=4.18
 
 # uv is much the faster, but only pip reads pip.conf, where a site's mirror may be set.
 .venv/.with-%: pyproject.toml $(PINS) | $(BIN)/uv

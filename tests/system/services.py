@@ -24,6 +24,7 @@ from tests.isolation import NO_ENDPOINT
 from tests.support import background, eventually, new_bucket
 
 BIN = Path(sys.executable).parent
+WEED = BIN.parent / "seaweedfs/bin/weed"  # Where the Makefile installs it.
 
 
 class _Patient(httpx.HTTPTransport):
@@ -83,10 +84,9 @@ def seaweed(folder):
         f"{part}.port{grpc}": free_port() for part in ("master", "volume", "filer", "s3") for grpc in ("", ".grpc")
     }
     command = [
-        BIN / "weed", "server", "-dir=seaweed", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false",
+        WEED, "server", "-dir=seaweed", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false",
         "-master.volumeSizeLimitMB=256", "-volume.max=40", "-volume.preStopSeconds=0", "-s3",
-        "-s3.config=identities.json",
-        "-s3.port.iceberg=0", "-s3.port.lance=0", *(f"-{name}={port}" for name, port in ports.items()),
+        "-s3.config=identities.json", "-s3.port.iceberg=0", *(f"-{name}={port}" for name, port in ports.items()),
     ]  # fmt: skip
 
     def writable_bucket():
