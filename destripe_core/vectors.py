@@ -15,7 +15,8 @@ from numba.extending import intrinsic
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-_ARRAY = types.Array(types.float32, 1, "C")
+# Read-only, so that a constant passes too.
+_ARRAY = types.Array(types.float32, 1, "C", readonly=True)
 _operation: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
@@ -43,6 +44,19 @@ def add_scaled(typing: Any, a: Any, i: Any, b: Any, j: Any, factor: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(_ARRAY, types.intp, _ARRAY, types.intp, types.float32), emit
+
+
+@_operation
+def subtract_product(typing: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
+    """out[i : i + 8] -= a[j : j + 8] * b[k : k + 8]"""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        places = [_address(context, builder, *given[at : at + 2]) for at in (0, 2, 4)]
+        total, *factors = (builder.load(place, align=4) for place in places)
+        builder.store(builder.fsub(total, builder.fmul(*factors)), places[0], align=4)
+        return context.get_dummy_value()
+
+    return types.none(_ARRAY, types.intp, _ARRAY, types.intp, _ARRAY, types.intp), emit
 
 
 @_operation

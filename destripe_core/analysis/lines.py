@@ -12,7 +12,7 @@ from scipy import ndimage
 from destripe_core.analysis.ripple import Ripple, block_centres
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
-from destripe_core.kernels import in_parallel, kernel
+from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.vectors import WIDTH, add_scaled, dot
 
 TAPS = WIDTH
@@ -30,6 +30,7 @@ def _lanczos() -> Floats:
 
 
 LANCZOS = _lanczos()
+_ALL_TAPS = LANCZOS.ravel()
 
 
 @lru_cache(maxsize=1)
@@ -93,13 +94,13 @@ class LineMap:
 
     def to_rows(self, on_lines: Floats, out: Floats | None = None) -> Floats:
         out = np.empty(self.position.shape, np.float32) if out is None else out
-        in_parallel(_gather, len(out), np.ascontiguousarray(on_lines, np.float32), self.position, LANCZOS.ravel(), out)
+        in_parallel(_gather, len(out), np.ascontiguousarray(on_lines, np.float32), self.position, out)
         return out
 
     def to_lines(self, on_rows: Floats, add_to: Floats | None = None) -> Floats:
         """The adjoint of `to_rows`, which is also close to its inverse."""
         out = np.zeros((len(on_rows), self.lines), np.float32) if add_to is None else add_to
-        in_parallel(_scatter, len(on_rows), on_rows, self.position, LANCZOS.ravel(), out)
+        in_parallel(_scatter, len(on_rows), on_rows, self.position, out)
         return out
 
 
@@ -140,18 +141,29 @@ def _weights_on_lines(start: int, stop: int, weight: Floats, position: NDArray[n
 
 
 @kernel
-def _gather(start: int, stop: int, lines: Floats, position: NDArray[np.uint32], taps: Floats, out: Floats) -> None:
+def _gather(start: int, stop: int, lines: Floats, position: NDArray[np.uint32], out: Floats) -> None:
     for block in range(start, stop):
-        given, places, found = lines[block], position[block], out[block]
-        for row in range(len(places)):
-            found[row] = dot(given, places[row] // STEPS, taps, places[row] % STEPS * TAPS)
+        gather(lines[block], position[block], out[block])
 
 
 @kernel
-def _scatter(start: int, stop: int, rows: Floats, position: NDArray[np.uint32], taps: Floats, out: Floats) -> None:
+def _scatter(start: int, stop: int, rows: Floats, position: NDArray[np.uint32], out: Floats) -> None:
     for block in range(start, stop):
-        given, places, found = rows[block], position[block], out[block]
-        # In strides, since neighbouring rows add to the same lines and would wait for each other.
-        for first in range(2 * TAPS):
-            for row in range(first, len(places), 2 * TAPS):
-                add_scaled(found, places[row] // STEPS, taps, places[row] % STEPS * TAPS, given[row])
+        scatter(rows[block], position[block], out[block])
+
+
+@inline
+def gather(lines: Floats, places: NDArray[np.uint32], rows: Floats) -> None:
+    """`to_rows` for one block. Numba's cache does not see edits here or in `scatter`: touch the files that use them."""
+    for row in range(len(places)):
+        rows[row] = dot(lines, places[row] // STEPS, _ALL_TAPS, places[row] % STEPS * TAPS)
+
+
+@inline
+def scatter(rows: Floats, places: NDArray[np.uint32], lines: Floats) -> None:
+    """Adds `to_lines` for one block."""
+    # In strides, since neighbouring rows add to the same lines and would wait for each other.
+    for first in range(2 * TAPS):
+        for row in range(first, len(places), 2 * TAPS):
+            at = np.uint64(row)
+            add_scaled(lines, places[at] // STEPS, _ALL_TAPS, places[at] % STEPS * TAPS, rows[at])
