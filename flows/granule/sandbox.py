@@ -29,6 +29,8 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import ParamSpec, TypeVar
 
+from ..machine import heap
+
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
@@ -37,15 +39,9 @@ _MOST_USES = 100
 _LOWEST_PRIORITY = 19
 # One for each of the bands that are corrected at once.
 LANES = 2
-# The kernels bring their own threads. glibc keeps what one band frees for the next, which spares page faults.
-# Huge pages then gain nothing, and are slow to get in a virtual machine that hands its free memory back to the host.
-_ENVIRONMENT = {
-    "OPENBLAS_NUM_THREADS": "1",
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
-    "MALLOC_TRIM_THRESHOLD_": str(2**27),
-    "MALLOC_ARENA_MAX": "1",
-    "NUMPY_MADVISE_HUGEPAGE": "0",
-}
+_ENVIRONMENT = heap.ENVIRONMENT | {"OPENBLAS_NUM_THREADS": "1"}  # The kernels bring their own threads.
+# The steps of one granule follow each other sooner than this.
+_IDLE_SECONDS = 1.0
 # A thread that returns from native code waits this long for the interpreter. At Python's own 5 ms, it would hardly get
 # anything decoded while another thread imports.
 _SWITCH_SECONDS = 0.0005
@@ -222,6 +218,8 @@ def _answer(descriptor: int, deadlines: dict[int, float]) -> None:
             reply = _attempt(partial(function, *args, **kwargs))
             expect_done_in(0)
             connection.send(reply)
+            if not connection.poll(_IDLE_SECONDS) and not any(deadlines.copy().values()):
+                heap.hand_back_freed_memory()
     finally:
         os._exit(1)
 
