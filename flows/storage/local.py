@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shutil
 import stat
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -22,6 +21,7 @@ _LAST_TIMESTAMP = 2**35  # About the year 3000. File systems allow times that `d
 # aria2, axel and lftp give a file its full size at once, and fill it in any order while one of these lies beside it.
 _CONTROL_FILES = (".aria2", ".st", ".lftp-pget-status")
 _SHORT_LISTING = 1000
+_PIECE_BYTES = 2**22
 TOGETHER_SECONDS = 60
 
 
@@ -124,7 +124,7 @@ class LocalStore(Store):
         with scratch_folder(self.root / STAGING) as folder:
             staged = folder / "part"
             if isinstance(content, Path):
-                shutil.copyfile(content, staged)
+                _copy(content, staged)
             else:
                 staged.write_bytes(content)
             _flush(staged)
@@ -160,6 +160,16 @@ def _entry(key: str, status: os.stat_result) -> Entry:
     version = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
     arrived = datetime.fromtimestamp(min(max(status.st_ctime, 0), _LAST_TIMESTAMP), UTC)
     return Entry(key, status.st_size, version, arrived, f"{status.st_size}-{status.st_mtime_ns}-{status.st_ino}")
+
+
+def _copy(source: Path, target: Path) -> None:
+    """The disk is set to writing each piece while the next is copied, which leaves little for the flush."""
+    with source.open("rb") as old, target.open("wb") as new:
+        while piece := old.read(_PIECE_BYTES):
+            new.write(piece)
+            if hasattr(os, "posix_fadvise"):
+                with suppress(OSError):
+                    os.posix_fadvise(new.fileno(), new.tell() - len(piece), len(piece), os.POSIX_FADV_DONTNEED)
 
 
 def _flush(path: Path) -> None:
