@@ -13,6 +13,7 @@ from destripe_core.analysis.ripple import Ripple
 from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.geometry import ScanGeometry, whole_columns
+from destripe_core.parallel.threads import parallel_map
 
 # A peak is this many times the local median. Noise does that with a chance of at most 2 ** -25 a frequency.
 PEAK_RATIO = 25.0
@@ -46,7 +47,7 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
     scan_rows = [block_scan_rows(candidate, shape) for candidate in candidates]
 
     def peaks(given: Iterable[Ripple]) -> tuple[list[list[Spectrum]], list[_Fit]]:
-        spectra = [[measure_spectrum(ripple, rows, shape[1]) for rows in scan_rows] for ripple in given]
+        spectra = parallel_map(lambda ripple: [measure_spectrum(ripple, rows, shape[1]) for rows in scan_rows], given)
         fits = [_fit(bands, candidate) for candidate, *bands in zip(candidates, *spectra, strict=True) if bands]
         return spectra, [fit for fit in fits if fit]
 

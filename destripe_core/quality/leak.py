@@ -8,9 +8,9 @@ and averages out over a few sweeps. Whatever a correction holds beyond all that 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from destripe_core.analysis.ripple import block_sums, block_width
 from destripe_core.arrays import Field, Floats, Mask, quantile
@@ -57,18 +57,26 @@ class Sums:
 
     def mean(self, sums: Floats) -> float:
         """Over all the pixels."""
-        return float(sums.sum(dtype=np.float64) / max(self.pixels.sum(dtype=np.float64), 1))
+        return _total(sums) / max(self._all_pixels, 1)
+
+    @cached_property
+    def _all_pixels(self) -> float:
+        return _total(self.pixels)
+
+
+def _total(values: Floats) -> float:
+    return float(np.einsum("rb->r", values).sum(dtype=np.float64))
 
 
 def scene_leak(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
     """The rms of the leak over that of the stripes. `rounding` is the variance that whole counts add."""
     rows = analysis.geometry.detectors * -(-_SMOOTHED_ROWS // analysis.geometry.detectors)
     pixels = np.maximum(sums.pixels, np.float32(1e-3))
-    smoothed_pixels = np.maximum(ndimage.uniform_filter1d(sums.pixels, rows, 0, mode="constant"), np.float32(1e-3))
+    smoothed_pixels = np.maximum(_mean_down(sums.pixels, rows), np.float32(1e-3))
 
     def powers(plain: Floats, squared: Floats) -> tuple[float, float, float]:
         """In all, within the blocks, and in means over some sweeps."""
-        smooth = np.square(ndimage.uniform_filter1d(plain, rows, 0, mode="constant")) / smoothed_pixels
+        smooth = np.square(_mean_down(plain, rows)) / smoothed_pixels
         return sums.mean(squared), sums.mean(squared - plain * plain / pixels), sums.mean(smooth)
 
     total, within, smooth = powers(sums.correction, sums.correction_squared)
@@ -100,6 +108,24 @@ def unevenness(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
     )
     power = ratio(busy, quiet)
     return None if power is None else power**0.5
+
+
+@kernel
+def _mean_down(values: Floats, rows: int) -> Floats:
+    """Over so many rows around each, with zeros beyond the ends. SciPy's filter is slow down columns."""
+    out, total = np.empty(values.shape, np.float32), np.zeros(values.shape[1])
+    for last in range(len(values) + rows - 1 - rows // 2):
+        row = last - (rows - 1 - rows // 2)
+        if last < len(values):
+            for column in range(len(total)):
+                total[column] += values[last, column]
+        if last >= rows:
+            for column in range(len(total)):
+                total[column] -= values[last - rows, column]
+        if row >= 0:
+            for column in range(len(total)):
+                out[row, column] = total[column] / rows
+    return out
 
 
 @kernel
