@@ -77,7 +77,7 @@ def scene_leak(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
     def powers(plain: Floats, squared: Floats) -> tuple[float, float, float]:
         """In all, within the blocks, and in means over some sweeps."""
         smooth = np.square(_mean_down(plain, rows)) / smoothed_pixels
-        return sums.mean(squared), sums.mean(squared - plain * plain / pixels), sums.mean(smooth)
+        return sums.mean(squared), sums.mean(squared - plain * plain / pixels), sums.mean(np.asarray(smooth))
 
     total, within, smooth = powers(sums.correction, sums.correction_squared)
     _, known_within, known_smooth = powers(sums.known, sums.known_squared)

@@ -43,9 +43,9 @@ class DriftSolver:
 
     def solve(self, observed: Sequence[tuple[Ripple, float]], most_steps: int, tolerance: float) -> Floats:
         """The drift on [block, row], from ripples and the trust in each."""
-        weights, pull = np.empty((len(observed), *self._result.shape), np.float32), np.zeros_like(self._result)
-        for weight, (ripple, trust) in zip(weights, observed, strict=True):
-            np.multiply(ripple.weight, np.float32(trust), out=weight)
+        weights = np.stack([ripple.weight * np.float32(trust) for ripple, trust in observed])
+        pull = np.zeros_like(self._result)
+        for weight, (ripple, _) in zip(weights, observed, strict=True):
             pull += second_difference(weight * ripple.mean, ripple.stride)
         strides = np.array([ripple.stride for ripple, _ in observed])
         preconditioner = Preconditioner(weights, strides, self._by_mode, self._by_line)
@@ -104,7 +104,7 @@ def _add_prior(image: Floats, by_mode: Floats, by_line: Floats, modes: Floats) -
         for line in range(len(by_line)):
             out[line] += stiffness * by_line[line] * values[line]
             of_this_mode += out[line] * values[line]
-        product += of_this_mode
+        product += float(of_this_mode)
     return product
 
 

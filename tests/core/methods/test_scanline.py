@@ -50,23 +50,30 @@ def test_no_artefact_round_holes_or_at_block_edges():
     assert steps[15::16].mean() < 1.5 * steps.mean()
 
 
-def test_the_drift_solver_agrees_with_a_dense_solve():
-    rng, (rows, blocks) = np.random.default_rng(0), (30, 8)
+@pytest.mark.parametrize("blocks", [8, 20])
+def test_the_drift_solver_agrees_with_a_dense_solve(blocks):
+    """Twice in a row, the second time with two ripples. Each block has space at its ends, and one is all space."""
+    rng, rows = np.random.default_rng(0), 30
     lines = LineMap.of(block_scan_rows(CURVED, (rows, 16 * blocks)), CURVED.line_spacing)
-    mean, weight = rng.normal(size=(blocks, rows)).astype("f4"), rng.uniform(0, 3, (blocks, rows)).astype("f4")
-    weight[:, [0, -1]] = 0
     spectrum, variance = 4 / (1 + np.arange(blocks)) ** 1.4, np.resize([1, 0.5, 9, 1], lines.lines)
-
     units = np.eye(blocks * lines.lines, dtype="f4").reshape(-1, blocks, lines.lines)
     to_rows = np.stack([lines.to_rows(unit).ravel() for unit in units], axis=1).astype(float)
-    observe = np.kron(np.eye(blocks), np.eye(rows) - (np.eye(rows, k=1) + np.eye(rows, k=-1)) / 2) @ to_rows
     cosines = fft.dct(np.eye(blocks), axis=0, norm="ortho")
-    prior = np.kron(cosines.T @ np.diag(1 / spectrum) @ cosines, np.diag(1 / variance))
-    weighted = observe.T * weight.ravel()
-    expected = to_rows @ np.linalg.solve(weighted @ observe + prior, weighted @ mean.ravel())
+    normal, pull = np.kron(cosines.T @ np.diag(1 / spectrum) @ cosines, np.diag(1 / variance)), 0
+    solver, observed = DriftSolver(lines, spectrum, variance), []
 
-    found = DriftSolver(lines, spectrum, variance).solve([(Ripple(mean, weight, mean, weight), 1.0)], 200, 1e-5)
-    np.testing.assert_allclose(found.ravel(), expected, atol=2e-3)
+    for stride, trust in ((1, 1.0), (3, 0.3)):
+        mean, weight = rng.normal(size=(blocks, rows)).astype("f4"), rng.uniform(0, 3, (blocks, rows)).astype("f4")
+        first, end = rng.integers(stride, 10, (blocks, 1)), rows - rng.integers(stride, 10, (blocks, 1))
+        weight *= (np.arange(rows) >= first) & (np.arange(rows) < end) & (np.arange(blocks) != 2)[:, None]
+        difference = np.eye(rows) - (np.eye(rows, k=stride) + np.eye(rows, k=-stride)) / 2
+        observe = np.kron(np.eye(blocks), difference) @ to_rows
+        weighted = trust * observe.T * weight.ravel()
+        normal, pull = normal + weighted @ observe, pull + weighted @ mean.ravel()
+        observed.append((Ripple(mean, weight, mean, weight, stride), trust))
+        found = solver.solve(observed, 400, 1e-5)
+        np.testing.assert_allclose(found.ravel(), to_rows @ np.linalg.solve(normal, pull), atol=2e-3)
+        solver.start_from(found / 2)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -7,6 +7,7 @@ from destripe_core.arrays import Field
 from destripe_core.detection import analyse
 from destripe_core.quality import windows
 from destripe_core.quality.gate import Gate
+from destripe_core.quality.leak import _mean_down
 from destripe_core.quality.metrics import Baseline, measure
 from destripe_core.records import Metrics
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
@@ -97,3 +98,10 @@ def test_a_gross_stripe_that_remains_is_refused_and_placed(lines):
     assert "worst_stripe" in refused_for(after)
     assert judged(after).worst_stripe_row == pytest.approx(200, abs=15)
     assert judged(SCENE).worst_stripe < 5
+
+
+@pytest.mark.parametrize(("height", "rows"), [(40, 12), (40, 15), (5, 32), (1, 12)])
+def test_the_mean_down_the_columns_is_scipys(height, rows):
+    values = np.random.default_rng(rows).normal(size=(height, 7)).astype("f4")
+    expected = ndimage.uniform_filter1d(values, rows, 0, mode="constant")
+    np.testing.assert_allclose(_mean_down(values, rows), expected, atol=1e-6)
