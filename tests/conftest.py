@@ -5,6 +5,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import certifi
 import pytest
 from hypothesis import settings
 
@@ -14,6 +15,10 @@ from tests.isolation import isolate
 gc.set_threshold(20_000, 10, 10)
 _HOME = tempfile.TemporaryDirectory(prefix="agri-destripe-home-")
 isolate(_HOME.name)
+# No test speaks TLS, and each HTTP client would take 50 ms to load every authority's certificate.
+_END = "-----END CERTIFICATE-----\n"
+os.environ["SSL_CERT_FILE"] = f"{_HOME.name}/one.pem"
+Path(os.environ["SSL_CERT_FILE"]).write_text(certifi.contents().partition(_END)[0] + _END)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -78,8 +83,12 @@ def api(prefect_url, monkeypatch):
 def moto_url():
     import logging
 
+    from moto import backends
     from moto.server import ThreadedMotoServer
 
+    # For every request, it would list its own folders on the disk.
+    modules = list(backends.list_of_moto_modules())
+    backends.list_of_moto_modules = lambda: iter(modules)
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()

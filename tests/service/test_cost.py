@@ -119,7 +119,10 @@ def test_a_scheduled_pass_goes_on_scanning_between_runs_that_end_at_once(s3):
         if len(started) == 20:
             s3.put(f"drop/{key}", Stored())
 
-    list(recording(started, *fill(s3, "nested", 600, done=False), arrive, scan_seconds=0.01).scheduled())
+    watcher = recording(started, *fill(s3, "nested", 600, done=False), arrive, scan_seconds=0.01)
+    for _ in watcher.scheduled():
+        if key in started:
+            watcher.stop()
     assert key in started
 
 

@@ -13,7 +13,7 @@ import pytest
 from flows.granule import steps
 from flows.granule.sandbox import Sandbox, borrowed_sandbox
 from flows.scratch import scratch_folder
-from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process, small_granule
+from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process
 
 
 def test_the_time_limit_really_ends_a_hang_in_native_code():
@@ -122,15 +122,6 @@ def test_sigterm_finishes_the_granule_in_hand_and_stops(api, tmp_path, out, monk
     assert 1 <= len(keys(out)) == log.read_text().count("band clean") < 12
     assert (problems_in(out), log.read_text().split()[-1]) == ([], "stopped")
     assert not any(child.is_running() for child in children)
-
-
-def test_wiping_prefects_database_repeats_nothing(api, granule, out, monkeypatch):
-    command = [*COMMAND, "watch", granule.parent, "--out", out, "--once"]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "1 published\n"
-    monkeypatch.delenv("PREFECT_API_URL")  # The command now starts a server with an empty database.
-    small_granule(granule.parent, slot=1)
-    again = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert (again.stdout, "the Prefect UI is open" in again.stderr) == ("1 published\n", True)
 
 
 def test_granules_are_published_while_prefect_is_down(granule, out, monkeypatch):

@@ -81,20 +81,27 @@ def test_a_port_in_use_is_wrong_usage(tmp_path, out, monkeypatch):
     assert (result.exit_code, "monitoring.metrics_port" in result.stderr) == (2, True)
 
 
-def test_the_embedded_server_starts_only_for_work_and_keeps_its_history_and_address(tmp_path, out):
+def test_the_embedded_server_starts_only_for_work_repeats_none_and_keeps_its_history_and_address(
+    prefect_url, tmp_path, out
+):
+    """Its database is empty at first, as after a wipe, and knows nothing of the run on the other server."""
     (inbox := tmp_path / "in").mkdir()
     command = [*COMMAND, "watch", inbox, "--out", out]
     assert cli(*command[3:], "--once").stdout == "nothing new\n"
+    (inbox / name_of(2)).write_bytes(content(slot=2))
+    elsewhere = os.environ | {"PREFECT_API_URL": prefect_url}
+    assert subprocess.run([*command, "--once"], capture_output=True, text=True, env=elsewhere).stdout == "1 published\n"
     assert not embedded_home(str(out)).exists()
     (inbox / NAME).write_bytes(content("garbled"))
     first = subprocess.run([*command, "--once"], capture_output=True, text=True)
     url = embedded_api(str(out))
     assert (first.stdout, url.removesuffix("/api") in first.stderr) == ("1 quarantined\n", True)
+    assert "the Prefect UI is open" in first.stderr
     assert "granule=" in first.stderr.splitlines()[-1], "nothing follows the work"
     assert f"{url.removesuffix('/api')}/v2/runs/flow-run/" in cli("status", "--out", out).stdout
     (inbox / name_of(1)).write_bytes(content(slot=1))
     with background(command, tmp_path / "log"), api_client(url) as api:
-        eventually(lambda: keys(out, "ledger", ".published.json"))
+        eventually(lambda: len(keys(out, "ledger", ".published.json")) == 2)
         runs = api.post("/flow_runs/filter", json={"sort": "START_TIME_ASC"}).json()
         tasks = api.post("/task_runs/filter", json={"flow_runs": {"id": {"any_": [runs[0]["id"]]}}}).json()
     assert (len(runs), runs[0]["state_name"]) == (2, "Quarantined")
