@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import h5py
 import numpy as np
 
 from destripe_core.agri.chunks import Codec, Effort, codec_for_writing
 from destripe_core.agri.layers import Change
+from destripe_core.arrays import Counts
 from destripe_core.parallel.threads import parallel_map
 
 MOST_GROWTH = 1.1
@@ -45,22 +47,34 @@ def efforts_to_try(
     if not codecs:
         return
 
-    def predicted(band: str) -> list[float]:
-        return [sizes[band] * ratio for ratio in _ratios(codecs[band], change_of(band), efforts)]
+    trials = parallel_map(lambda band: _Trial.of(codecs[band], change_of(band)), codecs)
+    promising = False
+    for effort in efforts:
+        growth = np.dot(list(sizes.values()), parallel_map(partial(_Trial.ratio, effort=effort), trials)) - stored
+        if growth < room + _TRIAL_ERROR * stored:
+            promising = True
+            yield effort
+    if not promising:
+        yield Effort.THOROUGH
 
-    growths = np.sum(parallel_map(predicted, codecs), axis=0) - stored
-    enough = [effort for effort, growth in zip(efforts, growths, strict=True) if growth < room + _TRIAL_ERROR * stored]
-    yield from enough or [Effort.THOROUGH]
 
+@dataclass(frozen=True)
+class _Trial:
+    """Some runs of one band's corrected rows, and the bytes that HDF5's zlib makes of the original ones."""
 
-def _ratios(codec: Codec, change: Change, efforts: list[Effort]) -> list[float]:
-    """The corrected counts' size at each effort, over that of the original counts as HDF5's zlib codes them."""
-    rows, columns = change.original.shape
-    height = min(codec.shape[0], rows, max(1, _TRIAL_PIXELS // codec.shape[1]))
-    trial = replace(codec, shape=(height, min(codec.shape[1], columns)))
-    tops = ((rows - height) * (2 * run + 1) // (2 * _TRIAL_RUNS) for run in range(_TRIAL_RUNS))
-    windows = [trial.window((top, (columns - trial.shape[1]) // 2)) for top in tops]
-    before = sum(len(zlib.compress(trial.unpacked(change.original[window]).data, codec.level)) for window in windows)
-    return [
-        sum(len(trial.encode(change.corrected[window], effort)) for window in windows) / before for effort in efforts
-    ]
+    codec: Codec
+    runs: list[Counts]
+    size_before: int
+
+    @classmethod
+    def of(cls, codec: Codec, change: Change) -> _Trial:
+        rows, columns = change.original.shape
+        height = min(codec.shape[0], rows, max(1, _TRIAL_PIXELS // codec.shape[1]))
+        codec = replace(codec, shape=(height, min(codec.shape[1], columns)))
+        tops = {(rows - height) * (2 * run + 1) // (2 * _TRIAL_RUNS) for run in range(_TRIAL_RUNS)}
+        windows = [codec.window((top, (columns - codec.shape[1]) // 2)) for top in tops]
+        size = sum(len(zlib.compress(codec.unpacked(change.original[window]).data, codec.level)) for window in windows)
+        return cls(codec, [change.corrected[window].copy() for window in windows], size)
+
+    def ratio(self, effort: Effort) -> float:
+        return sum(len(self.codec.encode(run, effort)) for run in self.runs) / self.size_before
