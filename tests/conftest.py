@@ -23,6 +23,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Each worker starts with one half of the list, so only the first has to start a Prefect server."""
+    items.sort(key=lambda item: {"prefect_url", "served"}.isdisjoint(getattr(item, "fixturenames", ())))
+
+
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     from flows.logs import configure_logs
@@ -77,6 +82,14 @@ def api(prefect_url, monkeypatch):
     monkeypatch.setenv("PREFECT_API_URL", prefect_url)
     with connected_to(prefect_url), api_client(prefect_url) as client:
         yield client
+
+
+@pytest.fixture(params=[False, True])
+def served(request):
+    """The test runs without a Prefect server, and with one."""
+    if request.param:
+        request.getfixturevalue("api")
+    return request.param
 
 
 @pytest.fixture(scope="session")

@@ -57,10 +57,7 @@ def test_without_a_server_the_same_fault_is_retried_too(calls, granule, out):
     assert calls.count("C09") == 2
 
 
-@pytest.mark.parametrize("served", [False, True])
-def test_a_lasting_fault_fails_after_its_retries(served, request, calls, granule, out, monkeypatch):
-    if served:
-        request.getfixturevalue("api")
+def test_a_lasting_fault_fails_after_its_retries(served, calls, granule, out, monkeypatch):
     monkeypatch.setenv("AGRI_DESTRIPE_RETRIES__COUNT", "0")
     code, (outcome,) = process(granule, "--out", out)
     assert (code, outcome["status"], outcome["reason"]) == (1, "failed", "OSError: the disk hiccuped")

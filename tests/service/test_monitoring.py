@@ -115,10 +115,7 @@ def test_retry_runs_a_held_granule_with_the_settings_now_in_force(quarantined, o
     assert (again.exit_code, "it is published" in again.stderr) == (2, True)
 
 
-@pytest.mark.parametrize("served", [False, True])
-def test_release_publishes_without_the_refused_correction_and_records_why(quarantined, granule, out, served, request):
-    if served:
-        request.getfixturevalue("api")
+def test_release_publishes_without_the_refused_correction_and_records_why(quarantined, granule, out, served):
     delivered = counts_of(granule)
     granule.unlink()
     assert cli("release", granule.name, "--out", out, "--reason", " ").exit_code == 2

@@ -93,10 +93,7 @@ def test_a_product_keeps_the_name_in_upper_case(granule, out, usual, rename):
     assert Path(outcome["product"]).name == source.name.upper()
 
 
-@pytest.mark.parametrize("served", [False, True])
-def test_a_renamed_file_in_a_folder_with_a_legacy_name(granule, tmp_path, out, served, request):
-    if served:
-        request.getfixturevalue("api")
+def test_a_renamed_file_in_a_folder_with_a_legacy_name(granule, tmp_path, out, served):
     (folder := tmp_path / os.fsdecode("风云 [4]".encode("gbk"))).mkdir()
     _, outcome = corrections(granule.rename(folder / "download (1).h5"), out)
     assert Path(outcome["product"]).name == granule.name

@@ -15,6 +15,8 @@ import xarray
 
 from tests.support import ROOT, cli, contents_of, counts_of, process, products, small_granule
 
+# So that all run in one worker, and the release compiles its kernels once.
+pytestmark = pytest.mark.usefixtures("prefect_url")
 RECORDS = ("published", "quarantine", "superseded", "names", "ledger", "campaigns")
 RELEASES = ["a2b2936"]
 # Slot 0 is published, 1 quarantined and 2 rejected. A campaign over 0, 3 and 4 into `v2` stops after two of them.
