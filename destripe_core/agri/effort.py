@@ -1,7 +1,8 @@
 """How hard to compress a product's counts, so that it is at most a tenth larger than its input.
 
 The layers that a product adds take most of that tenth, and after strong gain stripes all of it. The counts must then be
-smaller than they came. That takes up to ten times as long, so each effort is first tried on a few rows.
+smaller than they came. That takes up to ten times as long, so each effort is first tried on a few rows, and given
+to no more bands than need it.
 """
 
 from __future__ import annotations
@@ -12,7 +13,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import h5py
-import numpy as np
 
 from destripe_core.agri.chunks import Codec, Effort, codec_for_writing
 from destripe_core.agri.layers import Change
@@ -34,47 +34,63 @@ def stored_size(datasets: Mapping[str, h5py.Dataset]) -> int:
 
 def efforts_to_try(
     datasets: Mapping[str, h5py.Dataset], change_of: Callable[[str], Change], room: float
-) -> Iterator[Effort]:
-    """From the least, those that may keep the changed bands from growing by more than `room` bytes.
+) -> Iterator[dict[str, Effort]]:
+    """From the quickest, the efforts by band that may keep them from growing by more than `room` bytes in all.
 
     If none may, it is the one that does about as well as zlib. HDF5 codes any other storage itself, in one way only.
     """
     codecs = {band: codec for band, dataset in datasets.items() if (codec := codec_for_writing(dataset))}
-    sizes = {band: datasets[band].id.get_storage_size() for band in codecs}
-    efforts, stored = [Effort.FAST, Effort.THOROUGH, Effort.UTMOST], sum(sizes.values())
+    efforts, stored = [Effort.FAST, Effort.THOROUGH, Effort.UTMOST], stored_size({b: datasets[b] for b in codecs})
     if not codecs or room > FAST_EXCESS * stored:
-        yield efforts.pop(0)
+        yield dict.fromkeys(datasets, efforts.pop(0))
     if not codecs:
         return
-
-    trials = parallel_map(lambda band: _Trial.of(codecs[band], change_of(band)), codecs)
-    promising = False
+    trials = parallel_map(lambda band: _Trial.of(datasets[band], codecs[band], change_of(band)), codecs)
+    most, doubt = stored + room, _TRIAL_ERROR * stored
+    lesser, lesser_sizes, promising = None, dict[str, float](), False
     for effort in efforts:
-        growth = np.dot(list(sizes.values()), parallel_map(partial(_Trial.ratio, effort=effort), trials)) - stored
-        if growth < room + _TRIAL_ERROR * stored:
+        sizes = dict(zip(codecs, parallel_map(partial(_Trial.size, effort=effort), trials), strict=True))
+        if sum(sizes.values()) < most + doubt:
             promising = True
-            yield effort
+            if lesser and 0 < len(chosen := fewest_to_improve(lesser_sizes, sizes, most - doubt)) < len(codecs):
+                yield {band: effort if band in chosen else lesser for band in datasets}
+            yield dict.fromkeys(datasets, effort)
+        lesser, lesser_sizes = effort, sizes
     if not promising:
-        yield Effort.THOROUGH
+        yield dict.fromkeys(datasets, Effort.THOROUGH)
+
+
+def fewest_to_improve(sizes: Mapping[str, float], better: Mapping[str, float], most: float) -> list[str]:
+    """The bands that must have their `better` size for the sum to be at most `most`, or all if that is not enough.
+
+    >>> fewest_to_improve({"a": 10, "b": 10, "c": 10}, {"a": 9, "b": 7, "c": 8}, 26)
+    ['b', 'c']
+    """
+    chosen, total = [], sum(sizes.values())
+    for band in sorted(sizes, key=lambda band: better[band] - sizes[band]):
+        if total > most:
+            chosen.append(band)
+            total += better[band] - sizes[band]
+    return chosen
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """Some runs of one band's corrected rows, and the bytes that HDF5's zlib makes of the original ones."""
+    """Some runs of one band's corrected rows. `scale` is the band's stored size over that of the same original rows."""
 
     codec: Codec
     runs: list[Counts]
-    size_before: int
+    scale: float
 
     @classmethod
-    def of(cls, codec: Codec, change: Change) -> _Trial:
+    def of(cls, dataset: h5py.Dataset, codec: Codec, change: Change) -> _Trial:
         rows, columns = change.original.shape
         height = min(codec.shape[0], rows, max(1, _TRIAL_PIXELS // codec.shape[1]))
         codec = replace(codec, shape=(height, min(codec.shape[1], columns)))
         tops = {(rows - height) * (2 * run + 1) // (2 * _TRIAL_RUNS) for run in range(_TRIAL_RUNS)}
         windows = [codec.window((top, (columns - codec.shape[1]) // 2)) for top in tops]
         size = sum(len(zlib.compress(codec.unpacked(change.original[window]).data, codec.level)) for window in windows)
-        return cls(codec, [change.corrected[window].copy() for window in windows], size)
+        return cls(codec, [change.corrected[window].copy() for window in windows], dataset.id.get_storage_size() / size)
 
-    def ratio(self, effort: Effort) -> float:
-        return sum(len(self.codec.encode(run, effort)) for run in self.runs) / self.size_before
+    def size(self, effort: Effort) -> float:
+        return self.scale * sum(len(self.codec.encode(run, effort)) for run in self.runs)

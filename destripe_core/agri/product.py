@@ -47,9 +47,9 @@ def write_product(
     text = np.bytes_(json.dumps(record.model_dump(mode="json")))
     allowed = (MOST_GROWTH - 1) * size - len(text) - sum(layer.size for layer in flags.values())
     removed = _removed_layers(source, datasets, change_of, allowed - FAST_EXCESS * stored_size(datasets))
-    for effort in efforts_to_try(datasets, change_of, allowed - sum(layer.size for layer in removed.values())):
+    for efforts in efforts_to_try(datasets, change_of, allowed - sum(layer.size for layer in removed.values())):
         with repacked(source.file, target, list(datasets.values())) as file:
-            for band, counts in _coded(datasets, lambda band: change_of(band).corrected, effort):
+            for band, counts in _coded(datasets, lambda band: change_of(band).corrected, efforts):
                 store(file[datasets[band].name], counts)
             _add_group(file, record, removed, flags)
             file.create_dataset(_RECORD, data=text, track_times=False)
@@ -76,19 +76,18 @@ def _removed_layers(
 
 
 def _coded(
-    datasets: Mapping[str, h5py.Dataset], counts_of: Callable[[str], Counts], effort: Effort
+    datasets: Mapping[str, h5py.Dataset], counts_of: Callable[[str], Counts], efforts: Mapping[str, Effort]
 ) -> Iterator[tuple[str, Chunks | NDArray[Any]]]:
-    """Each band in turn, as `store` takes it."""
+    """Each band as `store` takes it. The slowest go first, so that the cores finish together."""
 
     def coded(band: str) -> tuple[str, Chunks | NDArray[Any]]:
-        codec = codec_for_writing(datasets[band])
+        codec, effort = codec_for_writing(datasets[band]), efforts[band]
         if codec and codec.shape == datasets[band].shape:  # So that nothing here keeps the counts while they are coded.
             return band, {(0, 0): codec.encode(counts_of(band), effort)}
         return band, prepared(counts_of(band), codec, effort)
 
-    return in_order(
-        coded, datasets, min((bands_coded_at_once(dataset.shape) for dataset in datasets.values()), default=1)
-    )
+    lanes = min((bands_coded_at_once(dataset.shape) for dataset in datasets.values()), default=1)
+    return in_order(coded, sorted(datasets, key=lambda band: -efforts[band].value), lanes)
 
 
 def _add_group(
@@ -173,9 +172,8 @@ def restore_original(path: Path, target: Path, file_name: str | None = None) -> 
             raise BadGranule(f"the product has lost its band {lost[0]}")
         datasets = {band: product.datasets[path] for band, path in paths.items()}
         with repacked(product.file, target, list(datasets.values()), PRODUCT_GROUP) as file:
-            for band, counts in _coded(
-                datasets, lambda band: read_change(product, record, band).original, Effort.THOROUGH
-            ):
+            efforts = dict.fromkeys(datasets, Effort.THOROUGH)
+            for band, counts in _coded(datasets, lambda band: read_change(product, record, band).original, efforts):
                 store(file[paths[band]], counts)
 
 

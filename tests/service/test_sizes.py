@@ -60,3 +60,27 @@ def test_counts_are_coded_harder_where_strong_gain_stripes_leave_no_room(real_di
     with h5py.File(product) as file:
         assert file["Destriping/C03"].id.get_storage_size() > 0.1 * source.stat().st_size, "the layer alone is too much"
     assert product.stat().st_size <= 1.1 * source.stat().st_size
+
+
+def test_no_more_bands_are_coded_harder_than_the_room_needs(tmp_path):
+    from destripe_core.agri.chunks import Effort, codec_for_writing
+    from destripe_core.agri.effort import efforts_to_try, stored_size
+    from destripe_core.agri.layers import Change
+
+    source = rewritten(SMALL.write(tmp_path)[0], tmp_path / "in", chunks=(256, 512), compression=6)
+    with h5py.File(source) as file:
+        datasets = {f"C{number:02d}": file[f"Data/NOMChannel{number:02d}"] for number in SMALL.bands}
+        changes = {band: Change(None, *[dataset[()].astype("u2")] * 2) for band, dataset in datasets.items()}
+
+        def growth(efforts):
+            coded = (
+                codec_for_writing(datasets[band]).encode(changes[band].corrected, efforts[band]) for band in efforts
+            )
+            return sum(map(len, coded)) - stored_size(datasets)
+
+        thorough, utmost = (dict.fromkeys(datasets, effort) for effort in (Effort.THOROUGH, Effort.UTMOST))
+        room = (2 * growth(thorough) + growth(utmost)) / 3
+        first, *later = efforts_to_try(datasets, changes.get, room)
+        assert (set(first.values()), later) == ({Effort.THOROUGH, Effort.UTMOST}, [utmost])
+        assert growth(first) <= room
+        assert list(efforts_to_try(datasets, changes.get, 2 * growth(utmost))) == [thorough], "none is enough"
