@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 _DETAIL_ROWS, _DETAIL_COLUMNS = 128, 176
 _OVERVIEW_ROWS, _OVERVIEW_COLUMNS = 260, 352
 _SEARCHED_SIDE, _LEAST_FRAME = 1300, 4
+_LEAST_LIT_REFLECTANCE = 0.01
 
 
 def pictured_bands(record: ProductRecord) -> list[BandRecord]:
@@ -78,11 +79,15 @@ def _greys(band: Band) -> tuple[int, int]:
 
 
 def _quiet_window(band: Band) -> tuple[slice, slice]:
-    """A large band is searched on a coarser grid."""
+    """A large band is searched on a coarser grid. Night is quietest of all, but shows no gain stripes."""
     step = max(1, min(band.counts.shape) // _SEARCHED_SIDE)
     field = band.part(np.s_[::step, ::step]).field()
+    ripple = measure_ripple(field)
+    if not band.channel.infrared:
+        lit = band.calibrate(field.offset + field.unit * ripple.level.astype(float)) > _LEAST_LIT_REFLECTANCE
+        ripple = replace(ripple, weight=ripple.weight * lit) if ripple.weight[lit].any() else ripple
     sides = -(-_DETAIL_ROWS // step), -(-_DETAIL_COLUMNS // step)
-    top, left = (step * part.start for part in quietest_window(measure_ripple(field), field.values.shape[1], *sides))
+    top, left = (step * part.start for part in quietest_window(ripple, field.values.shape[1], *sides))
     return np.s_[top : top + _DETAIL_ROWS, left : left + _DETAIL_COLUMNS]
 
 
