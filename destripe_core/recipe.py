@@ -100,6 +100,10 @@ class Recipe(Model):
         """The methods to try on a band, in order; none if the band is not selected."""
         return tuple(Trial(name, parse_parameters(name, params)) for name, params in self._choices(platform, channel))
 
+    def methods(self, platform: str, channel: Channel) -> tuple[str, ...]:
+        """Only their names, which spares loading them and the compiler."""
+        return tuple(name for name, _ in self._choices(platform, channel))
+
     def gate_for(self, platform: str, channel: Channel) -> Gate:
         own = {key: limit for choice in self._applying(platform, channel) for key, limit in choice.gate.items()}
         if not own:

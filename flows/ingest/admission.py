@@ -74,9 +74,7 @@ class Admission:
         if platform not in PLATFORMS or resolution not in DISK_SIZE:  # It will be rejected unread.
             return _DISK_GIGABYTES[4000]
         gigabytes = _DISK_GIGABYTES[resolution]
-        methods = {
-            trial.method for c in channels_at(platform, resolution) for trial in self._settings.trials(platform, c)
-        }
+        methods = {name for c in channels_at(platform, resolution) for name in self._settings.methods(platform, c)}
         if methods - {DEFAULT_METHOD}:
             gigabytes += _OTHER_METHODS_BYTES_A_PIXEL * DISK_SIZE[resolution] ** 2 / 1e9
         return gigabytes if is_disk else max(_STRIP_SHARE * gigabytes, _DISK_GIGABYTES[4000])

@@ -1,5 +1,7 @@
 """The watcher's choice of what may start, with runs that last until the test ends them."""
 
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -77,3 +79,21 @@ def test_a_budget_that_fits_the_largest_file_beside_a_4_km_one_is_never_passed(r
 def test_another_method_needs_more():
     usual, other = (Admission(quick(solar={"method": name})).gigabytes(disk(0, 1000)) for name in ("scanline", "l1"))
     assert (usual, round(other)) == (2, 12)
+
+
+def test_the_watcher_leaves_the_compiler_and_hdf5_to_its_child(granule, out):
+    """They would add half to its memory."""
+    program = f"""
+import sys
+from agri_destripe.granule.pipeline import process_granule
+from agri_destripe.ingest.admission import Admission
+from agri_destripe.ingest.watcher import Watcher
+from agri_destripe.settings import Settings
+from destripe_core.agri.names import GranuleName
+settings, out = Settings.model_validate({{"watch": {{"settle_seconds": 0}}}}), {str(out)!r}
+(outcome,) = Watcher({str(granule.parent)!r}, out, settings, lambda path: process_granule(path, out, settings)).once()
+Admission(settings).gigabytes(GranuleName.parse(outcome.granule))
+print(outcome.status, *sorted(sys.modules.keys() & {{"numba", "scipy", "h5py"}}))
+"""
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert run.stdout.splitlines()[-1:] == ["published"], run.stderr
