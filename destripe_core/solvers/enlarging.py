@@ -13,7 +13,7 @@ def heightened(coarse: NDArray[Any], factor: int, rows: slice) -> NDArray[Any]:
 
 
 def widened(coarse: NDArray[Any], factor: int, columns: int) -> NDArray[Any]:
-    return _stretched(coarse, factor, np.arange(columns), axis=1)
+    return coarse[:, :columns] if factor == 1 else _stretched(coarse, factor, np.arange(columns), axis=1)
 
 
 def enlarged(coarse: NDArray[Any], factor: int, rows: slice, columns: int) -> NDArray[Any]:
@@ -22,8 +22,6 @@ def enlarged(coarse: NDArray[Any], factor: int, rows: slice, columns: int) -> ND
 
 
 def _stretched(coarse: NDArray[Any], factor: int, fine: NDArray[np.intp], axis: int) -> NDArray[Any]:
-    if factor == 1:
-        return coarse
     position = np.clip((fine + 0.5) / factor - 0.5, 0, coarse.shape[axis] - 1)
     before = position.astype(np.intp)
     share = np.expand_dims((position - before).astype(coarse.dtype), 1 - axis)
