@@ -1,9 +1,9 @@
 """Stretches of one line, or of one sweep, that are raised or lowered.
 
 The ripple is averaged along the lines over windows of several lengths, and matched against that of a raised line or
-sweep. A match is a fault if it passes three tests that cloud fails. It is far stronger than the ripple of the lines
-around it, which cloud streets are not. It has equal and opposite steps on its two sides, which a front has not. And
-it keeps its size from one end to the other.
+sweep. A match is a fault if it passes four tests that cloud fails. It is far stronger than the ripple of the lines
+around it, which cloud streets are not. It has equal and opposite steps on its two sides, which a front has not. It
+keeps its size from one end to the other. And it is more than broken cloud can make by chance.
 """
 
 from __future__ import annotations
@@ -28,6 +28,8 @@ _AROUND_LINES = 14
 _UNEXPLAINED = 0.12
 # The share of a stretch's weight that must lie in blocks of about the right size.
 _AGREEMENT = 0.75
+# A match must be this many times its standard error. Real cloud reaches 11.4, and 99% of simulated faults pass.
+_SIGNIFICANCE = 14.0
 # A block mean's precision for each unit of pixel weight.
 _PRECISION = 0.25
 _MOST_TRIED = 2000
@@ -113,7 +115,7 @@ def _examine(ripple: Floats, precision: Floats, window: slice, line: int, thickn
     if np.average(agrees, weights=information[start:stop] + 1e-30) < _AGREEMENT:
         return None
     match = _best_match(ripple, precision, slice(start + 1, stop - 1), line, thicknesses)
-    if match is None:
+    if match is None or _significance(match, ripple[start:stop], precision[start:stop]) < _SIGNIFICANCE:
         return None
     cover = np.zeros(len(ripple))
     cover[start:stop] = 1
@@ -121,6 +123,18 @@ def _examine(ripple: Floats, precision: Floats, window: slice, line: int, thickn
         if 0 <= end < len(cover):
             cover[end] += information[end] / (information[end] + 6) * (np.clip(share[end] / size, 0, 1) - cover[end])
     return replace(match, cover=cover)
+
+
+def _significance(match: Stretch, ripple: Floats, precision: Floats) -> float:
+    """Its size over its standard error, by the scatter of the single blocks around it.
+
+    The few lines that it is also held against may be calm by chance, and a disk has a million places to try.
+    """
+    near = np.s_[:, max(match.lines.start - _AROUND_LINES, 0) : match.lines.stop + _AROUND_LINES]
+    scatter = quantile(np.abs(ripple[near] * np.sqrt(precision[near]))[precision[near] > 0], 0.4) / 0.52
+    weighted = precision[:, match.lines] * match.ripple
+    error = scatter * np.sqrt((weighted * match.ripple).sum())
+    return float((weighted * ripple[:, match.lines]).sum() / max(error, 1e-30))
 
 
 def _best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, thicknesses: list[int]) -> Stretch | None:

@@ -47,6 +47,22 @@ def test_gains_of_one_percent_on_an_enlarged_real_scene(shared_data, resolution,
     assert gain_db(truth[::3, ::3], band.counts[::3, ::3], counts[::3, ::3]) > 15
 
 
+@pytest.mark.parametrize(
+    ("number", "simulation"),
+    [
+        (5, Simulation(rows=range(2000, 2400), columns=range(1600, 2400))),
+        (3, Simulation(resolution=2000, rows=range(4500, 5000), columns=range(1600, 2600))),
+    ],
+)
+def test_broken_cloud_that_lines_up_by_chance_is_no_bad_part_of_a_line(shared_data, number, simulation):
+    from tests.benchmarks.slot import enlarged_band
+
+    band, truth = enlarged_band(simulation, number)
+    record, counts, _ = corrected(band, simulation, 1)
+    assert record.detection.bad_stretches == 0
+    assert np.abs(counts - truth.astype("f4")).max() < 15
+
+
 @pytest.fixture(scope="module")
 def drifting():
     model = StripeModel(relative_gain=0.01, drift=3, wander=0.15)
