@@ -28,7 +28,7 @@ _AROUND_LINES = 14
 _UNEXPLAINED = 0.12
 # The share of a stretch's weight that must lie in blocks of about the right size.
 _AGREEMENT = 0.75
-# A match must be this many times its standard error. Real cloud reaches 11.4, and 99% of simulated faults pass.
+# A match must be this many times its standard error. Real cloud seldom passes 11, and 1% of simulated faults fail.
 _SIGNIFICANCE = 14.0
 # A block mean's precision for each unit of pixel weight.
 _PRECISION = 0.25
