@@ -19,6 +19,7 @@ isolate(_HOME.name)
 _END = "-----END CERTIFICATE-----\n"
 os.environ["SSL_CERT_FILE"] = f"{_HOME.name}/one.pem"
 Path(os.environ["SSL_CERT_FILE"]).write_text(certifi.contents().partition(_END)[0] + _END)
+_BATCHES = {"BATCH_SIZE": "100", "FLUSH_INTERVAL": "1"}
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -69,7 +70,9 @@ def prefect_url(tmp_path_factory):
     # These would poll the database throughout. The system tests, which have schedules and workers, run them.
     idle = ("SCHEDULER", "LATE_RUNS", "PAUSE_EXPIRATIONS", "FOREMAN", "CANCELLATION_CLEANUP", "REPOSSESSOR", "TRIGGERS")
     off = {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in idle}
-    with prefect_server(tmp_path_factory.mktemp("prefect"), environment=off) as url:
+    # By default each task's every state is a transaction of its own.
+    batched = {f"PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_{name}": value for name, value in _BATCHES.items()}
+    with prefect_server(tmp_path_factory.mktemp("prefect"), environment=off | batched) as url:
         yield url
 
 

@@ -30,6 +30,8 @@ from flows.storage.s3_client import client
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "agri_destripe"]
 SMALL = Simulation(rows=range(400, 656), columns=range(1500, 2012), bands=(2, 8, 9, 14), strength=3)
+# One band that is still corrected, for tests of what becomes of a granule, whatever is in it.
+SLIGHT = replace(SMALL, rows=range(400, 528), columns=range(1500, 1756), bands=(9,))
 CURVED = replace(agri_geometry(first_row=300, first_column=1200), period=3.96, tilt=4e-4)
 PREFIX = "Z_SATE_C_BAWX_20250115061530_P_"
 _KEPT = TemporaryDirectory(prefix="agri-destripe-tests-")
@@ -47,8 +49,8 @@ def process(*arguments):
 
 
 @cache
-def _simulated(slot, seed, bands=SMALL.bands):
-    simulation = replace(SMALL, start=SMALL.start + slot * timedelta(minutes=15), seed=seed, bands=bands)
+def _simulated(slot, seed, slight=False):
+    simulation = replace(SLIGHT if slight else SMALL, start=SMALL.start + slot * timedelta(minutes=15), seed=seed)
     return simulation.write(Path(mkdtemp(dir=_KEPT.name)))
 
 
@@ -131,9 +133,9 @@ def new_bucket():
     return f"s3://{name}"
 
 
-def deliver(location, slot=0, seed=0, folder="", prefix="", bands=SMALL.bands):
+def deliver(location, slot=0, seed=0, folder="", prefix="", slight=False):
     """Put a small granule into a store of either kind, and return where it is."""
-    path, store = _simulated(slot, seed, bands)[0], open_store(str(location))
+    path, store = _simulated(slot, seed, slight)[0], open_store(str(location))
     store.write(key := f"{folder}{prefix}{path.name}", path)
     return store.location(key)
 

@@ -14,7 +14,7 @@ UNMEETABLE = "AGRI_DESTRIPE_GATE__MIN_NOISE_REDUCTION"
 @pytest.fixture
 def archive(tmp_path):
     for slot in range(4):
-        deliver(tmp_path / "archive", slot, bands=(9,))
+        deliver(tmp_path / "archive", slot, slight=True)
     return tmp_path / "archive"
 
 
@@ -77,7 +77,7 @@ def test_a_campaign_ends_with_a_report(api, archive, place):
 def test_a_killed_campaign_resumes_without_redoing_work(api, tmp_path, out, monkeypatch):
     """All stay quarantined, so only the stored plan can tell which were done."""
     monkeypatch.setenv(UNMEETABLE, "1e9")
-    process(*(deliver(tmp_path / "archive", slot, bands=(9,)) for slot in range(10)), "--out", out)
+    process(*(deliver(tmp_path / "archive", slot, slight=True) for slot in range(10)), "--out", out)
     arguments = [tmp_path / "archive", "--out", out, "--only", "quarantined"]
     with background([*COMMAND, "reprocess", *arguments], tmp_path / "log") as campaign:
         eventually(lambda: len(keys(out, "ledger", ".json")) >= 12)
@@ -90,7 +90,7 @@ def test_a_killed_campaign_resumes_without_redoing_work(api, tmp_path, out, monk
 
 def test_ctrl_c_says_how_to_resume_and_no_band_gets_a_line(api, tmp_path, out):
     for slot in range(12):
-        deliver(tmp_path / "archive", slot, bands=(9,))
+        deliver(tmp_path / "archive", slot, slight=True)
     with background([*COMMAND, "reprocess", tmp_path / "archive", "--out", out], tmp_path / "log") as campaign:
         eventually(lambda: keys(out))
         campaign.send_signal(signal.SIGINT)
@@ -128,7 +128,7 @@ def test_a_campaign_on_two_dask_workers_survives_the_death_of_one(api, tmp_path,
     from flows.orchestration.server import free_port
 
     for slot in range(12):
-        deliver(tmp_path / "archive", slot, bands=(9,))
+        deliver(tmp_path / "archive", slot, slight=True)
     port, dask, log = free_port(), Path(COMMAND[0]).with_name("dask"), tmp_path / "dask.log"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     worker = [dask, "worker", f"tcp://127.0.0.1:{port}", "--nthreads", 1, "--no-nanny", *local]

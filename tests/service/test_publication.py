@@ -17,8 +17,12 @@ from flows.storage import open_file, open_store
 from tests import support
 from tests.support import PREFIX, keys, problems_in
 
-# Publication is the same for any number of bands.
-deliver = partial(support.deliver, bands=(9,))
+deliver = partial(support.deliver, slight=True)
+
+
+@pytest.fixture
+def granule(tmp_path):
+    return Path(deliver(tmp_path / "inbox"))
 
 
 class Killed(BaseException):

@@ -12,6 +12,12 @@ from destripe_core.simulation.stripes import StripeModel
 from tests.support import SMALL, cli, contents_of, counts_of, gain_db, process, rewritten
 
 
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    """With a granule's 15 bands, and stripes of the usual size."""
+    return replace(SMALL, bands=tuple(range(1, 16)), strength=1).write(tmp_path_factory.mktemp("whole"))[0]
+
+
 @pytest.mark.parametrize(
     "storage",
     [
@@ -24,11 +30,8 @@ from tests.support import SMALL, cli, contents_of, counts_of, gain_db, process, 
     ],
     ids=str,
 )
-def test_a_product_and_a_restored_file_are_at_most_a_tenth_larger(storage, tmp_path, out):
-    """With a granule's 15 bands, and stripes of the usual size."""
-    source = rewritten(
-        replace(SMALL, bands=tuple(range(1, 16)), strength=1).write(tmp_path)[0], tmp_path / "in", **storage
-    )
+def test_a_product_and_a_restored_file_are_at_most_a_tenth_larger(whole, storage, tmp_path, out):
+    source = rewritten(whole, tmp_path / "in", **storage)
     _, (outcome,) = process(source, "--out", out)
     assert cli("restore", outcome["product"], "--out", "restored").exit_code == 0
     restored = Path("restored", source.name)

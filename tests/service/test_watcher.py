@@ -6,6 +6,7 @@ import shutil
 import threading
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -25,7 +26,10 @@ from flows.settings import load_settings
 from flows.storage import open_store
 from flows.storage.local import LocalStore
 from flows.storage.s3_client import client
-from tests.support import PREFIX, deliver, eventually, keys, problems_in, process, slot_name
+from tests import support
+from tests.support import PREFIX, eventually, keys, problems_in, process, slot_name
+
+deliver = partial(support.deliver, slight=True)
 
 
 @pytest.fixture

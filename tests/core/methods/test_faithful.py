@@ -64,10 +64,10 @@ class Objective:
 
     def dual_bound(self):
         """By L-BFGS-B on the dual, which is smooth within a box. No x can do better than this."""
-        fidelity = np.maximum(self.fidelity, 1e-4)
+        fidelity, adjoint = np.maximum(self.fidelity, 1e-4), self.operator.T.tocsr()
 
         def negated(dual):
-            pull = self.operator.T @ dual
+            pull = adjoint @ dual
             residual = self.operator @ (self.centre - pull / fidelity) - self.target
             return -(dual @ residual + (pull**2 / fidelity).sum() / 2), -residual
 
