@@ -19,6 +19,7 @@ from destripe_core.records import BandOutcome, BandRecord
 from ..layout import PROVENANCE, QUICKLOOK, Place
 from ..ledger import Ledger, delivery_of
 from ..logs import log
+from ..machine.deadline import within
 from ..outcome import Outcome, Status
 from ..scratch import scratch_folder
 from ..settings import Settings
@@ -53,16 +54,17 @@ class Job:
 
     def __init__(self, source: str, store: Store, settings: Settings, runner: Runner, sandbox: Sandbox) -> None:
         self.store, self.settings, self.runner, self.sandbox = store, settings, runner, sandbox
-        self.ledger = Ledger(store, settings.collection)
+        self.ledger, self._folders = Ledger(store, settings.collection), ExitStack()
+        self._drafts: Path | None = None
         unfinished = Outcome.failure(source, settings.collection, "")
         self.outcome = unfinished.changed(flow_run=runner.flow_run, campaign=runner.campaign)
 
     def carry_out(self, work: Callable[[Path], None]) -> Outcome:
         """Do `work` in a scratch folder, turn its exceptions into a status, and enter that in the ledger."""
-        with structlog.contextvars.bound_contextvars(granule=label_of(self.outcome.input)), ExitStack() as stack:
+        with structlog.contextvars.bound_contextvars(granule=label_of(self.outcome.input)), self._folders:
             try:
                 self.sandbox.start()
-                work(stack.enter_context(scratch_folder(self.settings.scratch)))
+                work(self._folders.enter_context(scratch_folder(self.settings.scratch)))
             except NothingToDo as verdict:
                 self.note(status=Status.IGNORED, reason=str(verdict))
             except BadGranule as verdict:
@@ -162,7 +164,11 @@ class Job:
         )
 
     def _write(self, copy: Copy, header: Header, geometry: ScanGeometry) -> products.Candidate:
+        if self._drafts is None:
+            enter = partial(self._folders.enter_context, self.store.drafts(copy.path.parent))
+            self._drafts = within(self.settings.retries.store_seconds, "the look at the output", enter)
+        bands, drafts = self.outcome.bands, self._drafts
         try:
-            return self.sandbox.call(products.write, copy, header, geometry, self.outcome.bands, self.settings)
+            return self.sandbox.call(products.write, copy, header, geometry, bands, self.settings, drafts)
         except BadGranule as error:  # The input was read whole before, so this is no verdict on it.
             raise OSError(f"the product did not read back as written: {error}") from error

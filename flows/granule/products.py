@@ -6,7 +6,7 @@ import hashlib
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,6 +18,8 @@ from destripe_core.geometry import ScanGeometry
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord, ProductRecord
 
+from ..machine.deadline import in_background
+from ..storage.local import flush
 from .fetch import Copy
 from .steps import guide_field, selected_channels
 from .workbench import Part, Workbench
@@ -36,8 +38,10 @@ class Candidate:
 
 
 def write(
-    copy: Copy, header: Header, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe
-) -> Candidate:
+    copy: Copy, header: Header, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe,
+    drafts: Path | None,
+) -> Candidate:  # fmt: skip
+    """In a store's folder of `drafts` it is the very file to be published, and goes to the disk while it is checked."""
     from destripe_core.agri.granule import open_granule
     from destripe_core.agri.layers import Change
     from destripe_core.agri.product import write_product
@@ -60,7 +64,8 @@ def write(
     needed = 2 * copy.entry.size + len(channels) * header.shape[0] * header.shape[1]
     if (free := shutil.disk_usage(copy.path).free) < needed:
         raise OSError(f"no space left in {copy.path.parents[2]}: {free} bytes are free and {needed} needed")
-    target, benches = copy.path.with_name("product"), {channel.name: Workbench(copy, channel) for channel in channels}
+    target = (drafts or copy.path.parent) / "product"
+    benches = {channel.name: Workbench(copy, channel) for channel in channels}
 
     def change_of(band: str) -> Change:
         return Change(benches[band].channel, benches[band].load(Part.COUNTS), benches[band].load(Part.CORRECTED))
@@ -69,7 +74,11 @@ def write(
     with open_granule(copy.path, copy.file_name) as granule:
         record = record.changed(nsmc_quality=nsmc_quality(granule))
         write_product(granule, target, change_of, lambda band: benches[band].load(Part.FLAGS), record)
-    return examine(target, record.granule)
+    flushing = in_background(partial(flush, target)) if drafts else None
+    candidate = examine(target, record.granule)
+    if flushing:
+        flushing.result()
+    return candidate
 
 
 @cache

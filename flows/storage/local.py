@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -119,19 +119,29 @@ class LocalStore(Store):
                 raise IsADirectoryError(f"{path} is not a regular file")
             yield stream, _entry(key, status)
 
+    @contextmanager
+    def drafts(self, scratch: Path) -> Iterator[Path | None]:
+        """It is in the store, since a file takes its default rights and its security label from where it is made."""
+        with ExitStack() as stack:
+            folder, staging = None, self.root / STAGING
+            with suppress(OSError):  # The write will name the cause, if it still holds by then.
+                if next(filter(Path.exists, staging.parents)).stat().st_dev == scratch.stat().st_dev:
+                    folder = stack.enter_context(scratch_folder(staging))
+            yield folder
+
     def write(self, key: str, content: bytes | Path, expect: str | None = None) -> str:
         path = self.root / checked_key(key)
         with scratch_folder(self.root / STAGING) as folder:
             staged = folder / "part"
-            if isinstance(content, Path):
-                _copy(content, staged)
-            else:
+            if not isinstance(content, Path):
                 staged.write_bytes(content)
-            _flush(staged)
+            elif content.parent.parent != folder.parent or not _linked(content, staged):
+                _copy(content, staged)
+            flush(staged)
             with locked(self.root / STAGING / ".commit"):
                 check_deadline()
                 for made in make_folders(path.parent):  # Under the lock, since `delete` removes empty ones.
-                    _flush(made.parent)
+                    flush(made.parent)
                 adopt(staged, path.parent, writable=False)
                 standing = self.stat(key)
                 if expect not in (None, standing.version if standing else ABSENT):
@@ -139,7 +149,7 @@ class LocalStore(Store):
                 staged.replace(path)
                 version = _entry(key, path.stat()).version
             with suppress(FileNotFoundError):
-                _flush(path.parent)
+                flush(path.parent)
         return version
 
     def delete(self, key: str, expect: str) -> bool:
@@ -162,6 +172,14 @@ def _entry(key: str, status: os.stat_result) -> Entry:
     return Entry(key, status.st_size, version, arrived, f"{status.st_size}-{status.st_mtime_ns}-{status.st_ino}")
 
 
+def _linked(source: Path, target: Path) -> bool:
+    try:
+        target.hardlink_to(source)
+    except OSError:  # Not every file system has links.
+        return False
+    return True
+
+
 def _copy(source: Path, target: Path) -> None:
     """The disk is set to writing each piece while the next is copied, which leaves little for the flush."""
     with source.open("rb") as old, target.open("wb") as new:
@@ -172,7 +190,7 @@ def _copy(source: Path, target: Path) -> None:
                     os.posix_fadvise(new.fileno(), new.tell() - len(piece), len(piece), os.POSIX_FADV_DONTNEED)
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
