@@ -135,7 +135,8 @@ def _diagnosed(
     from destripe_core.analysis.ripple import Ripple
 
     band, lead = bench.band(stride), guide_field(bench.copy, guide, stride) if guide else None
-    ripple = Ripple(*bench.load(Part.RIPPLE)) if stride == bench.stride else None
+    surveyed = bench.take(Part.RIPPLE) if stride == bench.stride else None
+    ripple = None if surveyed is None else Ripple(*surveyed)
     return band, diagnosis.diagnose(band, with_stride(geometry, stride), recipe.detection, lead, ripple)
 
 

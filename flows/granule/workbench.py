@@ -48,6 +48,14 @@ class Workbench:
         """Mapped, so it takes memory only where it is read, and only for as long as it is kept."""
         return np.asarray(np.load(self._path(part), mmap_mode="c"))
 
+    def take(self, part: Part) -> NDArray[Any] | None:
+        """What is needed only once, or None the second time. Its space goes to the files that are written next."""
+        if not self.has(part):
+            return None
+        values = self.load(part)
+        self._path(part).unlink()
+        return values
+
     @property
     def stride(self) -> int:
         """That of the sample which stands in for this band."""
