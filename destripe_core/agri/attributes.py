@@ -25,9 +25,9 @@ def number(node: h5py.HLObject, key: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def moment(file: h5py.File, which: str) -> datetime | None:
+def moment(node: h5py.HLObject, which: str) -> datetime | None:
     """The time at which observing began or ended: `which` is `Beginning` or `Ending`."""
-    date, time = text(file, f"Observing {which} Date"), text(file, f"Observing {which} Time")
+    date, time = text(node, f"Observing {which} Date"), text(node, f"Observing {which} Time")
     try:
         found = datetime.fromisoformat(f"{date}T{time}")
     except ValueError:

@@ -82,23 +82,24 @@ def open_granule(path: Path, file_name: str | None = None) -> Iterator[Granule]:
     """
     with open_checked(path) as (file, datasets):
         with blaming_the_file("the file's metadata"):
-            name = _identify(file, file_name or path.name)
+            root = file["/"]  # A file opens it anew for each attribute.
+            name = _identify(root, file_name or path.name)
             counts, tables = _numbered(datasets, "NOMChannel"), _numbered(datasets, "CALChannel")
-            header = _header(file, name, {number: datasets[path] for number, path in counts.items()})
+            header = _header(root, name, {number: datasets[path] for number, path in counts.items()})
         yield Granule(header, file, datasets, counts, tables)
 
 
-def _identify(file: h5py.File, file_name: str) -> GranuleName:
-    sensor = attributes.text(file, "Sensor Identification Code") or attributes.text(file, "Sensor Name")
+def _identify(root: h5py.Group, file_name: str) -> GranuleName:
+    sensor = attributes.text(root, "Sensor Identification Code") or attributes.text(root, "Sensor Name")
     # A name in another script, in whatever encoding, contradicts nothing.
     if sensor and sensor.isascii() and "AGRI" not in sensor.upper() and "GEOSTATIONARY RADIATION" not in sensor.upper():
         raise BadGranule(f"the file is from the instrument {sensor[:40]!r}, not AGRI")
-    name = GranuleName.parse(file_name) or GranuleName.parse(attributes.text(file, "File Name") or "")
+    name = GranuleName.parse(file_name) or GranuleName.parse(attributes.text(root, "File Name") or "")
     if name is None:
         raise BadGranule("not an AGRI L1 granule: neither its name nor its 'File Name' attribute is the name of one")
     if name.platform not in PLATFORMS:
         raise BadGranule(f"{name.platform} is not supported, only {' and '.join(PLATFORMS)}")
-    satellite = attributes.text(file, "Satellite Name")
+    satellite = attributes.text(root, "Satellite Name")
     if satellite and satellite.isascii() and plain_platform(satellite) != name.platform:
         raise BadGranule(f"the name says {name.platform} but the content says {satellite[:40]!r}")
     if name.resolution not in DISK_SIZE:
@@ -116,7 +117,7 @@ def _numbered(datasets: dict[str, h5py.Dataset], stem: str) -> dict[int, str]:
     return dict(sorted(found.items()))
 
 
-def _header(file: h5py.File, name: GranuleName, images: dict[int, h5py.Dataset]) -> Header:
+def _header(root: h5py.Group, name: GranuleName, images: dict[int, h5py.Dataset]) -> Header:
     if name.kind == "GEO":
         if images:
             raise BadGranule("the name says GEO but the file holds imagery")
@@ -128,36 +129,36 @@ def _header(file: h5py.File, name: GranuleName, images: dict[int, h5py.Dataset])
         raise BadGranule(f"the name says {name.platform}, which has no channel {strangers[0]}")
     images = {number: dataset for number, dataset in images.items() if dataset.size}
     shape = _common_shape(images, name)
-    start, end = attributes.moment(file, "Beginning") or name.start, attributes.moment(file, "Ending") or name.end
+    start, end = attributes.moment(root, "Beginning") or name.start, attributes.moment(root, "Ending") or name.end
     if abs(start - name.start) > _CLOCK_TOLERANCE:
         raise BadGranule(f"the name says {name.start:%Y-%m-%d %H:%M} but the content says {start:%Y-%m-%d %H:%M}")
     first_row, first_column = (
-        _first(file, name, axis, size) for axis, size in zip(("Line", "Pixel"), shape, strict=True)
+        _first(root, name, axis, size) for axis, size in zip(("Line", "Pixel"), shape, strict=True)
     )
     geometry = agri_geometry(name.resolution, first_row=first_row, first_column=first_column, platform=name.platform)
     present = tuple(channels[number] for number in images)
     return Header(
-        name, start, max(start, end), shape, geometry, present, PRODUCT_GROUP in file, _projection(file, name)
+        name, start, max(start, end), shape, geometry, present, PRODUCT_GROUP in root, _projection(root, name)
     )
 
 
-def _projection(file: h5py.File, name: GranuleName) -> Projection | None:
+def _projection(root: h5py.Group, name: GranuleName) -> Projection | None:
     """The satellites spell these attributes differently. One that is missing or absurd takes its usual value."""
 
     def length(usual: float, *keys: str, less: float = 0) -> float:
         """Given in metres or in kilometres, and perhaps counted from `less` further."""
-        given = (value * unit for key in keys if (value := attributes.number(file, key)) for unit in (1, 1000))
+        given = (value * unit for key in keys if (value := attributes.number(root, key)) for unit in (1, 1000))
         return next(
             (value - shift for value in given for shift in (0, less) if abs(value - shift - usual) < usual / 100), usual
         )
 
-    longitude = attributes.number(file, "NOMCenterLon")
+    longitude = attributes.number(root, "NOMCenterLon")
     if longitude is None or abs(longitude) > 360:
         longitude = name.longitude_degrees
     if longitude is None:
         return None
     equator = length(Projection.equator_metres, "Semimajor axis of ellipsoid", "dEA")
-    flattening = attributes.number(file, "dObRecFlat") or 0
+    flattening = attributes.number(root, "dObRecFlat") or 0
     pole = equator * (1 - 1 / flattening) if 290 < flattening < 310 else Projection.pole_metres
     height = length(Projection.height_metres, "NOMSatHeight", less=equator)
     # It is stored in single precision.
@@ -182,10 +183,10 @@ def _common_shape(images: dict[int, h5py.Dataset], name: GranuleName) -> tuple[i
     return rows, columns
 
 
-def _first(file: h5py.File, name: GranuleName, axis: str, size: int) -> int:
+def _first(root: h5py.Group, name: GranuleName, axis: str, size: int) -> int:
     """Where the image begins on the disk, along one axis."""
     room = DISK_SIZE[name.resolution] - size
-    first, last = attributes.number(file, f"Begin {axis} Number"), attributes.number(file, f"End {axis} Number")
+    first, last = attributes.number(root, f"Begin {axis} Number"), attributes.number(root, f"End {axis} Number")
     if first is None and last is not None:
         first = last - size + 1
     if not room:
