@@ -72,6 +72,7 @@ def prefect_url(tmp_path_factory):
     off = {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in idle}
     # By default each task's every state is a transaction of its own.
     batched = {f"PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_{name}": value for name, value in _BATCHES.items()}
+    batched["PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL"] = "1"  # Else an event shows after 5 s.
     with prefect_server(tmp_path_factory.mktemp("prefect"), environment=off | batched) as url:
         yield url
 

@@ -45,7 +45,7 @@ def test_a_store_that_hangs_fails_the_step_and_the_next_run_succeeds(
             method,
             lambda store, at, *more: (at.startswith(key) and ended.wait() and 1 / 0) or real(store, at, *more),
         )
-        outcome = run(sources[0], out, retries={"count": 0, "step_timeout_seconds": 3})
+        outcome = run(sources[0], out, retries={"count": 0, "step_timeout_seconds": 2})
     assert (outcome.status, f"the step {step!r} was given up" in outcome.reason) == ("failed", True)
     assert (run(sources[0], out).status, problems_in(out)) == ("published", [])
 
@@ -58,9 +58,11 @@ def test_a_lock_that_is_never_let_go_ends_the_publication_and_the_record(sources
     assert run(sources[0], out).status == "published"
 
 
-@pytest.mark.parametrize("hangs_at", ["/", "/artifacts"], ids=["from the start", "at the end of a run"])
+@pytest.mark.parametrize(
+    ("hangs_at", "seconds"), [("/", "1"), ("/artifacts", "5")], ids=["from the start", "at the end of a run"]
+)
 def test_a_prefect_api_that_hangs_is_given_up_once_and_then_left_alone(
-    prefect_url, sources, out, monkeypatch, ended, hangs_at
+    prefect_url, sources, out, monkeypatch, ended, hangs_at, seconds
 ):
     class Handler(BaseHTTPRequestHandler):
         def handle_any(self):
@@ -79,7 +81,7 @@ def test_a_prefect_api_that_hangs_is_given_up_once_and_then_left_alone(
 
     with http_server(Handler) as url:
         monkeypatch.setenv("PREFECT_API_URL", f"{url}/api")
-        monkeypatch.setenv("AGRI_DESTRIPE_RETRIES__PREFECT_SECONDS", "5")
+        monkeypatch.setenv("AGRI_DESTRIPE_RETRIES__PREFECT_SECONDS", seconds)
         done = subprocess.run(
             [*COMMAND, "process", *sources, "--out", out], capture_output=True, text=True, timeout=100
         )
