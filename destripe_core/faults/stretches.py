@@ -28,8 +28,9 @@ _AROUND_LINES = 14
 _UNEXPLAINED = 0.12
 # The share of a stretch's weight that must lie in blocks of about the right size.
 _AGREEMENT = 0.75
-# A match must be this many times its standard error. Real cloud seldom passes 11, and 1% of simulated faults fail.
-_SIGNIFICANCE = 14.0
+# A match of so many blocks must be so many times its standard error. Real cloud has reached 17, but only in up to 10
+# blocks. Of simulated faults 2% fail.
+_BLOCKS, _SIGNIFICANCE = (10, 16), (20.0, 14.0)
 # A block mean's precision for each unit of pixel weight.
 _PRECISION = 0.25
 _MOST_TRIED = 2000
@@ -115,7 +116,8 @@ def _examine(ripple: Floats, precision: Floats, window: slice, line: int, thickn
     if np.average(agrees, weights=information[start:stop] + 1e-30) < _AGREEMENT:
         return None
     match = _best_match(ripple, precision, slice(start + 1, stop - 1), line, thicknesses)
-    if match is None or _significance(match, ripple[start:stop], precision[start:stop]) < _SIGNIFICANCE:
+    least = np.interp(stop - start, _BLOCKS, _SIGNIFICANCE)
+    if match is None or _significance(match, ripple[start:stop], precision[start:stop]) < least:
         return None
     cover = np.zeros(len(ripple))
     cover[start:stop] = 1

@@ -12,6 +12,7 @@ from destripe_core.agri.band import Band
 from destripe_core.analysis.geometry_fit import fit_geometry
 from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.correction import correct_band
+from destripe_core.detection import analyse
 from destripe_core.diagnosis import diagnose
 from destripe_core.geometry import with_stride
 from destripe_core.methods import parse_parameters
@@ -61,6 +62,18 @@ def test_broken_cloud_that_lines_up_by_chance_is_no_bad_part_of_a_line(shared_da
     record, counts, _ = corrected(band, simulation, 1)
     assert record.detection.bad_stretches == 0
     assert np.abs(counts - truth.astype("f4")).max() < 15
+
+
+def test_a_short_thin_gap_in_a_bright_cloud_is_no_bad_part_of_a_line(shared_data, monkeypatch):
+    """In this view of the real scene it lies along the scan, 28 counts deep and 17 times its standard error."""
+    from tests.benchmarks import slot
+
+    real = slot.clean_band(2)
+    turned = replace(real, counts=np.roll(real.counts[::-1, ::-1], (56, 40), (0, 1)))
+    monkeypatch.setattr(slot, "clean_band", lambda _: turned)
+    disk = Simulation(resolution=2000)
+    found = analyse(slot.enlarged_band(disk, 2)[0].field(), disk.geometry).detection
+    assert (found.periodic, found.bad_stretches) == (True, 0)
 
 
 @pytest.fixture(scope="module")
