@@ -22,14 +22,18 @@ from numpy.typing import NDArray
 
 from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.arrays import Doubles, Floats
-from destripe_core.kernels import in_parallel, kernel
+from destripe_core.kernels import in_parallel, inline, kernel
 
 _KNOTS, _LEVEL_BINS, _PHASE_BINS_A_LINE = 9, 32, 16
-# The tables that apply the response. Their steps cause errors of under 2% of the stripe.
-TABLE_LEVELS, _TABLE_PHASES_A_LINE = 256, 64
-# How far they reach beyond each end knot, as a multiple of the distance between those.
-_EXTRAPOLATED = 2.0
-_POSITIONS = np.linspace(-_EXTRAPOLATED, 1 + _EXTRAPOLATED, TABLE_LEVELS)
+# How far the response reaches beyond each end knot, as a multiple of the distance between those.
+_EXTRAPOLATED = 2
+# The tables that apply it have a level on every knot, so interpolation between their levels is exact. They take the
+# nearest phase, which errs by about 1% of the stripe.
+TABLE_LEVELS, _TABLE_PHASES_A_LINE = (1 + 2 * _EXTRAPOLATED) * (_KNOTS - 1) + 1, 64
+# Just short of the last, so that every level has one above it.
+LAST_LEVEL = TABLE_LEVELS - 1.001
+# The finer levels over which its power and its variance are averaged.
+_POSITIONS = np.linspace(-_EXTRAPOLATED, 1 + _EXTRAPOLATED, 256)
 _GROUPS, _GROUP_ROWS = 16, 24
 # The most precision that a block mean has for each unit of pixel weight.
 _PRECISION = 0.25
@@ -57,24 +61,29 @@ class Response:
 
     @cached_property
     def by_level(self) -> Doubles:
-        """The coefficients at each level of the tables."""
+        """The coefficients at the finer levels."""
+        return self._at(_POSITIONS)
+
+    def _at(self, positions: Doubles) -> Doubles:
+        """The coefficients at levels that are 0 at the first knot and 1 at the last."""
         ends = self.coefficients[..., [0, -1]]
         slope = ends[..., 1:] - ends[..., :1]
         steepest = np.linalg.norm(ends, axis=1, keepdims=True) / (np.linalg.norm(slope, axis=1, keepdims=True) + 1e-30)
-        beyond = np.stack([np.minimum(_POSITIONS, 0), np.maximum(_POSITIONS - 1, 0)])
-        return np.asarray(self.coefficients @ _hats(_POSITIONS).T + (slope * np.minimum(steepest, 1)) @ beyond)
+        beyond = np.stack([np.minimum(positions, 0), np.maximum(positions - 1, 0)])
+        return np.asarray(self.coefficients @ _hats(positions).T + (slope * np.minimum(steepest, 1)) @ beyond)
 
     @property
     def variance_by_level(self) -> Doubles:
-        """That of the fit at each level of the tables."""
+        """That of the fit at the finer levels."""
         return np.asarray(
             _hats(_POSITIONS) @ self.variances.sum(axis=0) * np.square(1 + np.abs(_POSITIONS - _POSITIONS.clip(0, 1)))
         )
 
     def shares(self, values: Floats) -> Doubles:
-        """The share of some values of the field that falls at each level of the tables."""
-        steps = np.clip(np.rint((values - self.lowest) * self.levels_per_unit), 0, TABLE_LEVELS - 1)
-        return np.asarray(np.bincount(steps.astype(np.intp), minlength=TABLE_LEVELS) / max(len(steps), 1))
+        """The share of some values of the field that falls at each of the finer levels."""
+        last = len(_POSITIONS) - 1
+        steps = np.clip(np.rint((values - self.lowest) * (last / (self.highest - self.lowest))), 0, last)
+        return np.asarray(np.bincount(steps.astype(np.intp), minlength=last + 1) / max(len(steps), 1))
 
     @cached_property
     def table(self) -> Floats:
@@ -93,9 +102,8 @@ class Response:
 
     def _tabulated(self, factors: Doubles) -> Floats:
         waves = _waves(self.orders, _TABLE_PHASES_A_LINE * round(self.period))
-        return np.ascontiguousarray(
-            np.tensordot(factors[:, None, None] * waves, self.by_level, ((0, 1), (0, 1))), np.float32
-        )
+        levels = self._at(np.linspace(-_EXTRAPOLATED, 1 + _EXTRAPOLATED, TABLE_LEVELS))
+        return np.ascontiguousarray(np.tensordot(factors[:, None, None] * waves, levels, ((0, 1), (0, 1))), np.float32)
 
     def on_blocks(self, scan_rows: Doubles, level: Floats, ripple: Ripple) -> tuple[Floats, Floats]:
         """The stripe, and the ripple's mean without it, on [block, row]."""
@@ -250,14 +258,22 @@ def _look_up(
     stripe: Floats, residual: Floats,
 ) -> None:  # fmt: skip
     places: NDArray[np.uint32] = np.empty(mean.shape[1], np.uint32)
-    stripes, ripples = table.ravel(), ripple_table.ravel()
+    stripes, ripples, shares = table.ravel(), ripple_table.ravel(), np.empty(len(places), np.float32)
     for block in range(start, stop):
         for row in range(len(places)):
-            at = min(max((level[block, row] - lowest) * levels_per_unit + 0.5, 0.0), TABLE_LEVELS - 0.5)
+            at = min(max((level[block, row] - lowest) * levels_per_unit, 0.0), LAST_LEVEL)
             places[row] = _phase(scan_rows[block, row] * phases_per_row, len(table)) * TABLE_LEVELS + np.uint32(at)
+            shares[row] = at - np.floor(at)
         for row in range(len(places)):
-            stripe[block, row] = stripes[places[row]]
-            residual[block, row] = mean[block, row] - ripples[places[row]] if weight[block, row] > 0 else 0
+            stripe[block, row] = between(stripes, places[row], shares[row])
+            left = mean[block, row] - between(ripples, places[row], shares[row])
+            residual[block, row] = left if weight[block, row] > 0 else 0
+
+
+@inline
+def between(entries: Floats, place: np.uint32, share: np.float32) -> np.float32:
+    """A `share` of the way from one entry of a table to the next."""
+    return entries[place] + share * (entries[place + np.uint32(1)] - entries[place])  # type: ignore[no-any-return]
 
 
 @kernel

@@ -3,11 +3,24 @@
 import numpy as np
 import pytest
 
+from destripe_core.analysis.response import Response
+from destripe_core.analysis.ripple import Ripple
 from tests.core.bands import clean, judged, striped
 
 
 def rms(error, where):
     return np.sqrt(np.mean(error[where] ** 2.0))
+
+
+def test_the_response_is_applied_without_steps_in_the_level():
+    rng, knots = np.random.default_rng(0), np.linspace(0, 4000, 9)
+    coefficients = rng.normal(0, 10, (1, 2, 9))
+    fitted = Response(4.0, (1,), coefficients, np.zeros((1, 9)), lowest=-8000, highest=12000)
+    level, scan_rows = rng.uniform(0, 4000, (8, 500)).astype("f4"), rng.integers(0, 1000, (8, 500)) / 64
+    ones, angle = np.ones_like(level), 2 * np.pi * scan_rows / 4
+    stripe, _ = fitted.on_blocks(scan_rows, level, Ripple(ones, ones, level, ones))
+    cosine, sine = (np.interp(level, knots, part) for part in coefficients[0])
+    assert stripe == pytest.approx(cosine * np.cos(angle) + sine * np.sin(angle), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from destripe_core.analysis.pattern import LEVEL_LIMIT
-from destripe_core.analysis.response import TABLE_LEVELS
+from destripe_core.analysis.response import LAST_LEVEL, TABLE_LEVELS, between
 from destripe_core.analysis.ripple import BLOCK, block_width
 from destripe_core.arrays import Doubles, Field, Floats
 from destripe_core.detection import Analysis
@@ -46,7 +46,7 @@ class Layer:
         ends = mean + reach * np.sqrt(np.average((level - mean) ** 2, weights=weight)) * np.array([-1, 1])
         (centre, spread), scale = field.level, response.levels_per_unit
         axes = [
-            [response.lowest, scale, *np.clip((ends - response.lowest) * scale, 0, TABLE_LEVELS - 1)],
+            [response.lowest, scale, *np.clip((ends - response.lowest) * scale, 0, LAST_LEVEL)],
             [centre, 1 / spread, *np.clip((ends - centre) / spread, -LEVEL_LIMIT, LEVEL_LIMIT)],
         ]
         steps_a_row = len(response.table) / response.period
@@ -89,7 +89,7 @@ def _expand(
     origin, scale, lowest, highest = axes[0, 0], axes[0, 1], axes[0, 2], axes[0, 3]
     centre, per_spread, least, most = axes[1, 0], axes[1, 1], axes[1, 2], axes[1, 3]
     wide, knots = np.empty((3, (len(offset) + 4) * width), np.float32), np.empty(len(offset) + 4, np.float32)
-    places, half = np.empty(values.shape[1], np.uint32), np.float32(0.5)
+    places, shares, half = np.empty(values.shape[1], np.uint32), np.empty(values.shape[1], np.float32), np.float32(0.5)
     # The first span starts at the centre of a block that would lie left of the image.
     skipped = width - width // 2
     constant, slope, angle = wide[0, skipped:], wide[1, skipped:], wide[2, skipped:]
@@ -101,11 +101,12 @@ def _expand(
         for column in range(len(line)):
             level, turns = pixels[column] - constant[column], (angle[column] + first) / phases
             step = np.int32(min((turns - np.floor(turns)) * phases, phases - half))
-            at = np.int32(min(max((level - origin) * scale, lowest), highest) + half)
-            places[column] = np.int32(step * np.int32(table.shape[1])) + at
+            at = min(max((level - origin) * scale, lowest), highest)
+            places[column] = np.int32(step * np.int32(table.shape[1])) + np.int32(at)
+            shares[column] = at - np.floor(at)
             line[column] = constant[column] + slope[column] * min(max((level - centre) * per_spread, least), most)
         for column in range(len(line)):
-            line[column] += entries[places[column]]
+            line[column] += between(entries, places[column], shares[column])
         if subtracted:
             for column in range(len(line)):
                 line[column] = pixels[column] - line[column]
