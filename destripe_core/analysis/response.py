@@ -38,7 +38,10 @@ _GROUPS, _GROUP_ROWS = 16, 24
 # The most precision that a block mean has for each unit of pixel weight.
 _PRECISION = 0.25
 # The sizes, relative to the harmonic's own, that are tried for its slope and for its bend. Each counts by its odds.
-_SLOPES_AND_BENDS = ((0.02, 0.0), (0.5, 0.0), (2.0, 0.0), (2.0, 0.1), (2.0, 0.5), (3.0, 2.0))
+_SLOPES_AND_BENDS = ((0.02, 0.0), (0.5, 0.0), (2.0, 0.0), (2.0, 0.1), (2.0, 0.5), (3.0, 2.0), (8.0, 0.0), (8.0, 0.5))
+# However many pixels a level has, its amplitude is uncertain by the lesser of this share of the harmonic's size and
+# this many units. Whole counts make a staircase of a weak gain, which must not pass for a bend and be followed to glint.
+_LEAST_ERROR_SHARE, _LEAST_ERROR_UNITS = 0.05, 0.08
 # No detector's gain is off by this much. In a flat scene, where the levels span next to nothing, a fit might say so.
 _STEEPEST = 0.5
 
@@ -195,11 +198,12 @@ def _fit_harmonic(matrices: Doubles, rights: Doubles, hats: Doubles, prior: Doub
     # A level that only one or two runs of rows reach may be one cloud. Its scatter says little, so it is given more.
     noise = (scatter / total + (1 - freedom) * 4 / _PRECISION) / np.maximum(freedom, 0.05)
     precision = 1 / np.maximum(noise, 1 / _PRECISION)
-    normal = np.einsum("lcd,li,lj->cidj", matrix * precision[:, None, None], hats, hats).reshape(2 * _KNOTS, -1)
-    pull = np.einsum("lc,li->ci", right * precision[:, None], hats).ravel()
     # The level with the largest significant amplitude sets the scale of the priors.
     sizes = np.square(own).sum(axis=1)
     size = max(float((sizes - 16 / (precision * total)).max()), float(np.average(sizes, weights=precision * total)))
+    precision /= 1 + precision * total / 2 * min(_LEAST_ERROR_SHARE**2 * size, _LEAST_ERROR_UNITS**2)
+    normal = np.einsum("lcd,li,lj->cidj", matrix * precision[:, None, None], hats, hats).reshape(2 * _KNOTS, -1)
+    pull = np.einsum("lc,li->ci", right * precision[:, None], hats).ravel()
     priors = size * _PRIORS if prior is None else prior[None]
     systems = np.eye(2 * _KNOTS) + priors @ normal
     fits = np.linalg.solve(systems, priors @ pull[:, None])[..., 0]

@@ -48,6 +48,17 @@ def test_gains_of_one_percent_on_an_enlarged_real_scene(shared_data, resolution,
     assert gain_db(truth[::3, ::3], band.counts[::3, ::3], counts[::3, ::3]) > 15
 
 
+def test_gains_of_one_percent_where_glint_is_twenty_times_as_bright_as_the_rest(shared_data):
+    from tests.benchmarks.slot import enlarged_band
+
+    band, truth = enlarged_band(Simulation(), 7)
+    record, counts, _ = corrected(band, Simulation(), 1)
+    assert record.outcome == "corrected"
+    assert gain_db(truth, band.counts, counts) > 15
+    glint = truth < 3000
+    assert gain_db(truth[glint], band.counts[glint], counts[glint]) > 10
+
+
 @pytest.mark.parametrize(
     ("number", "simulation"),
     [
