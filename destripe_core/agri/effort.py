@@ -26,38 +26,49 @@ FAST_EXCESS = 0.06
 _TRIAL_RUNS, _TRIAL_PIXELS = 3, 2**17
 # An effort is given its chance if the trial finds it short by less than this share of the counts' size.
 _TRIAL_ERROR = 0.005
+# The last resort: the utmost effort takes ten times as long on the layers, and saves about this share of them.
+_UTMOST_LAYER_SAVING = 0.1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The effort for each band's counts, and whether the removed layers need the utmost too."""
+
+    counts: dict[str, Effort]
+    utmost_layers: bool = False
 
 
 def stored_size(datasets: Mapping[str, h5py.Dataset]) -> int:
     return sum(dataset.id.get_storage_size() for dataset in datasets.values())
 
 
-def efforts_to_try(
-    datasets: Mapping[str, h5py.Dataset], change_of: Callable[[str], Change], room: float
-) -> Iterator[dict[str, Effort]]:
-    """From the quickest, the efforts by band that may keep them from growing by more than `room` bytes in all.
+def plans_to_try(
+    datasets: Mapping[str, h5py.Dataset], change_of: Callable[[str], Change], room: float, layers: int
+) -> Iterator[Plan]:
+    """From the quickest, the plans that may keep the counts' growth and the bytes of the `layers` within `room`.
 
     If none may, it is the one that does about as well as zlib. HDF5 codes any other storage itself, in one way only.
     """
     codecs = {band: codec for band, dataset in datasets.items() if (codec := codec_for_writing(dataset))}
     efforts, stored = [Effort.FAST, Effort.THOROUGH, Effort.UTMOST], stored_size({b: datasets[b] for b in codecs})
-    if not codecs or room > FAST_EXCESS * stored:
-        yield dict.fromkeys(datasets, efforts.pop(0))
+    if not codecs or room - layers > FAST_EXCESS * stored:
+        yield Plan(dict.fromkeys(datasets, efforts.pop(0)))
     if not codecs:
         return
     trials = parallel_map(lambda band: _Trial.of(datasets[band], codecs[band], change_of(band)), codecs)
-    most, doubt = stored + room, _TRIAL_ERROR * stored
-    lesser, lesser_sizes, promising = None, dict[str, float](), False
+    most, doubt = stored + room - layers, _TRIAL_ERROR * stored
+    lesser, lesser_sizes = None, dict[str, float]()
     for effort in efforts:
         sizes = dict(zip(codecs, parallel_map(partial(_Trial.size, effort=effort), trials), strict=True))
         if sum(sizes.values()) < most + doubt:
-            promising = True
             if lesser and 0 < len(chosen := fewest_to_improve(lesser_sizes, sizes, most - doubt)) < len(codecs):
-                yield {band: effort if band in chosen else lesser for band in datasets}
-            yield dict.fromkeys(datasets, effort)
+                yield Plan({band: effort if band in chosen else lesser for band in datasets})
+            yield Plan(dict.fromkeys(datasets, effort))
         lesser, lesser_sizes = effort, sizes
-    if not promising:
-        yield dict.fromkeys(datasets, Effort.THOROUGH)
+    if sum(sizes.values()) < most + doubt + _UTMOST_LAYER_SAVING * layers:
+        yield Plan(dict.fromkeys(datasets, Effort.UTMOST), utmost_layers=True)
+    else:
+        yield Plan(dict.fromkeys(datasets, Effort.THOROUGH))
 
 
 def fewest_to_improve(sizes: Mapping[str, float], better: Mapping[str, float], most: float) -> list[str]:

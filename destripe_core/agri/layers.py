@@ -15,7 +15,9 @@ from destripe_core.arrays import Counts
 from destripe_core.parallel.strips import strips
 
 _CHUNK_PIXELS = 2**19
-# Thorough coding takes three times as long as that of runs, so it must leave no more than this share of the bytes.
+# A search for repeats finds more of them in a narrow chunk, where deflate's window holds many sweeps.
+_SEARCHED_COLUMNS = 256
+# A search takes at least three times as long as that of runs, so it must leave no more than this share of the bytes.
 _WORTH_IT = 0.95
 
 
@@ -35,18 +37,18 @@ class CodedLayer:
     chunks: Chunks
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], kind: str, source: Source, thorough: bool = False) -> CodedLayer:
-        """It is coded as runs of one value, unless `thorough` is asked for and pays on its middle chunk."""
-        dtype, rows = np.dtype(kind), min(shape[0], max(1, _CHUNK_PIXELS // shape[1]))
-        codec, effort = Codec((rows, shape[1]), dtype, shuffle=dtype.itemsize > 1, level=1), Effort.RUNS
-        if thorough:
-            middle = source(codec.window((shape[0] // rows // 2 * rows, 0)))
-            if len(codec.encode(middle, Effort.THOROUGH)) < _WORTH_IT * len(codec.encode(middle, Effort.RUNS)):
-                effort = Effort.THOROUGH
-        return cls(shape, codec, codec.encode_all(shape, source, effort))
+    def of(cls, shape: tuple[int, ...], kind: str, source: Source, effort: Effort = Effort.RUNS) -> CodedLayer:
+        """It is coded as runs of one value, unless a greater `effort` is asked for and pays in its middle."""
+        if effort is not Effort.RUNS:
+            codec = _codec(shape, kind, _SEARCHED_COLUMNS)
+            middle = source(codec.window(((shape[0] - codec.shape[0]) // 2, (shape[1] - codec.shape[1]) // 2)))
+            if len(codec.encode(middle, effort)) < _WORTH_IT * len(codec.encode(middle, Effort.RUNS)):
+                return cls(shape, codec, codec.encode_all(shape, source, effort))
+        codec = _codec(shape, kind, shape[1])
+        return cls(shape, codec, codec.encode_all(shape, source, Effort.RUNS))
 
     @classmethod
-    def removed_by(cls, change: Change, thorough: bool) -> CodedLayer:
+    def removed_by(cls, change: Change, effort: Effort) -> CodedLayer:
         """The original counts less the corrected, modulo 2 ** 16 like the sum that undoes it."""
 
         def removed(window: Any) -> NDArray[np.int16]:
@@ -54,7 +56,7 @@ class CodedLayer:
 
         # The margin keeps clear of netCDF's default fill value for bytes, -127.
         is_small = all(part.min() > -127 and part.max() < 127 for part in map(removed, strips(change.original.shape)))
-        return cls.of(change.original.shape, "i1" if is_small else "<i2", removed, thorough)
+        return cls.of(change.original.shape, "i1" if is_small else "<i2", removed, effort)
 
     @property
     def size(self) -> int:
@@ -68,3 +70,10 @@ class CodedLayer:
         store(dataset, self.chunks)
         for key, value in attributes.items():
             dataset.attrs[key] = np.bytes_(value) if isinstance(value, str) else value
+
+
+def _codec(shape: tuple[int, ...], kind: str, most_columns: int) -> Codec:
+    dtype, columns = np.dtype(kind), min(shape[1], most_columns)
+    # Equal rows of chunks, since the last is padded to full size.
+    tiers = -(-shape[0] * columns // _CHUNK_PIXELS)
+    return Codec((-(-shape[0] // tiers), columns), dtype, shuffle=dtype.itemsize > 1, level=1)

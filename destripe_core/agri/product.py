@@ -16,7 +16,7 @@ from pydantic import ValidationError
 
 from destripe_core.agri.band import digest
 from destripe_core.agri.chunks import Chunks, Effort, codec_for_writing, prepared, read_array, store
-from destripe_core.agri.effort import FAST_EXCESS, MOST_GROWTH, efforts_to_try, stored_size
+from destripe_core.agri.effort import FAST_EXCESS, MOST_GROWTH, plans_to_try, stored_size
 from destripe_core.agri.errors import BadGranule, blaming_the_file
 from destripe_core.agri.granule import PRODUCT_GROUP, Granule, open_granule
 from destripe_core.agri.layers import Change, CodedLayer
@@ -45,11 +45,20 @@ def write_product(
         band.band: CodedLayer.of(shape, "u1", flags_of(band.band).__getitem__) for band in record.bands if band.flagged
     }
     text = np.bytes_(json.dumps(record.model_dump(mode="json")))
-    allowed = (MOST_GROWTH - 1) * size - len(text) - sum(layer.size for layer in flags.values())
-    removed = _removed_layers(source, datasets, change_of, allowed - FAST_EXCESS * stored_size(datasets))
-    for efforts in efforts_to_try(datasets, change_of, allowed - sum(layer.size for layer in removed.values())):
+    allowed = (MOST_GROWTH - 1) * size - len(text) - _size(flags)
+    layers = partial(_removed_layers, change_of, bands_at_once(shape))
+    # A solar band's layer follows the scene. The others' are coded as thoroughly only if room is short.
+    infrared = [channel.name for channel in source.header.channels if channel.infrared and channel.name in datasets]
+    removed = layers([band for band in datasets if band not in infrared], Effort.THOROUGH) | layers(
+        infrared, Effort.RUNS
+    )
+    if _size(removed) > allowed - FAST_EXCESS * stored_size(datasets):
+        removed |= layers(infrared, Effort.THOROUGH)
+    for plan in plans_to_try(datasets, change_of, allowed, _size(removed)):
+        if plan.utmost_layers:
+            removed = layers(removed, Effort.UTMOST)
         with repacked(source.file, target, list(datasets.values())) as file:
-            for band, counts in _coded(datasets, lambda band: change_of(band).corrected, efforts):
+            for band, counts in _coded(datasets, lambda band: change_of(band).corrected, plan.counts):
                 store(file[datasets[band].name], counts)
             _add_group(file, record, removed, flags)
             file.create_dataset(_RECORD, data=text, track_times=False)
@@ -58,21 +67,13 @@ def write_product(
 
 
 def _removed_layers(
-    source: Granule, bands: Collection[str], change_of: Callable[[str], Change], room: float
+    change_of: Callable[[str], Change], lanes: int, bands: Collection[str], effort: Effort
 ) -> dict[str, CodedLayer]:
-    """A solar band's follows the scene, and is coded thoroughly. The others' are too, if all take more than `room`."""
+    return dict(parallel_map(lambda band: (band, CodedLayer.removed_by(change_of(band), effort)), bands, lanes))
 
-    def coded(chosen: list[str], thorough: bool) -> dict[str, CodedLayer]:
-        layers = parallel_map(
-            lambda band: CodedLayer.removed_by(change_of(band), thorough), chosen, bands_at_once(source.header.shape)
-        )
-        return dict(zip(chosen, layers, strict=True))
 
-    infrared = [channel.name for channel in source.header.channels if channel.infrared and channel.name in bands]
-    layers = coded([band for band in bands if band not in infrared], thorough=True) | coded(infrared, thorough=False)
-    if sum(layer.size for layer in layers.values()) > room:
-        layers |= coded(infrared, thorough=True)
-    return layers
+def _size(layers: Mapping[str, CodedLayer]) -> int:
+    return sum(layer.size for layer in layers.values())
 
 
 def _coded(

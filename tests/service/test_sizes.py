@@ -67,7 +67,7 @@ def test_counts_are_coded_harder_where_strong_gain_stripes_leave_no_room(real_di
 
 def test_no_more_bands_are_coded_harder_than_the_room_needs(tmp_path):
     from destripe_core.agri.chunks import Effort, codec_for_writing
-    from destripe_core.agri.effort import efforts_to_try, stored_size
+    from destripe_core.agri.effort import Plan, plans_to_try, stored_size
     from destripe_core.agri.layers import Change
 
     source = rewritten(SMALL.write(tmp_path)[0], tmp_path / "in", chunks=(256, 512), compression=6)
@@ -83,7 +83,10 @@ def test_no_more_bands_are_coded_harder_than_the_room_needs(tmp_path):
 
         thorough, utmost = (dict.fromkeys(datasets, effort) for effort in (Effort.THOROUGH, Effort.UTMOST))
         room = (2 * growth(thorough) + growth(utmost)) / 3
-        first, *later = efforts_to_try(datasets, changes.get, room)
-        assert (set(first.values()), later) == ({Effort.THOROUGH, Effort.UTMOST}, [utmost])
-        assert growth(first) <= room
-        assert list(efforts_to_try(datasets, changes.get, 2 * growth(utmost))) == [thorough], "none is enough"
+        first, *later = plans_to_try(datasets, changes.get, room, layers=0)
+        assert set(first.counts.values()) == {Effort.THOROUGH, Effort.UTMOST}
+        assert growth(first.counts) <= room
+        assert later == [Plan(utmost), Plan(utmost, utmost_layers=True)]
+        assert list(plans_to_try(datasets, changes.get, 2 * growth(utmost), 0)) == [Plan(thorough)], "none is enough"
+        layers = -20 * growth(utmost)
+        assert list(plans_to_try(datasets, changes.get, 2 * growth(utmost) + layers, layers)) == later[-1:]
