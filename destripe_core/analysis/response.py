@@ -38,9 +38,9 @@ _GROUPS, _GROUP_ROWS = 16, 24
 # The most precision that a block mean has for each unit of pixel weight.
 _PRECISION = 0.25
 # The sizes, relative to the harmonic's own, that are tried for its slope and for its bend. Each counts by its odds.
-_SLOPES_AND_BENDS = ((0.02, 0.0), (0.5, 0.0), (2.0, 0.0), (2.0, 0.1), (2.0, 0.5), (3.0, 2.0), (8.0, 0.0), (8.0, 0.5))
+_SLOPES_AND_BENDS = ((0.02, 0.0), (0.5, 0.0), (2.0, 0.0), (2.0, 0.1), (2.0, 0.5), (3.0, 2.0))
 # However many pixels a level has, its amplitude is uncertain by the lesser of this share of the harmonic's size and
-# this many units. Whole counts make a staircase of a weak gain, which must not pass for a bend and be followed to glint.
+# this many units. Rounding makes a staircase of a weak gain, which must not pass for a bend and be followed to glint.
 _LEAST_ERROR_SHARE, _LEAST_ERROR_UNITS = 0.05, 0.08
 # No detector's gain is off by this much. In a flat scene, where the levels span next to nothing, a fit might say so.
 _STEEPEST = 0.5
