@@ -67,14 +67,18 @@ def fit_offsets(steps: Floats, weight: Floats, lines: LineMap, detectors: int) -
     # A line is seen by the step to it, or by the step from it.
     long, own = _long_lines(weights), np.zeros_like(steps)
     long[:-1] |= long[1:]
-    for _ in range(_ROUNDS):
-        missed, variance = _line_means(lines.to_lines((steps - own) * present), weights)
+    values = lines.to_lines(steps * present)
+    missed, variance = _line_means(values, weights)
+    for rounds in range(1, _ROUNDS + 1):
         before = offsets
         offsets = _sparse_offsets(missed + np.diff(offsets, prepend=0), variance, long, max(_THICKEST, 2 * detectors))
-        if np.abs(offsets - before).max() < 0.1 * _LEAST_UNITS:
+        if rounds == _ROUNDS or np.abs(offsets - before).max() < 0.1 * _LEAST_UNITS:
             break
         layer = lines.to_rows(np.broadcast_to(offsets.astype(np.float32), weights.shape))
         own[:, 1:] = np.diff(layer, axis=1)
+        earlier, values = values, lines.to_lines((steps - own) * present)
+        if (changed := (values != earlier).any(axis=0)).any():
+            missed[changed], variance[changed] = _line_means(values[:, changed], weights[:, changed])
     return offsets
 
 
