@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from destripe_core.agri.band import Band
+from destripe_core.agri.instrument import INVALID
 from destripe_core.agri.sample import whole_digest, whole_strips
 from destripe_core.arrays import Counts
 from destripe_core.diagnosis import Diagnosis
@@ -91,8 +92,8 @@ def _to_write(band: Band, diagnosis: Diagnosis, counts: Counts, estimate: Estima
         assert estimate.on_whole_rows and diagnosis.analysis
         scale, counts = diagnosis.analysis.field, np.empty(band.whole().counts.shape, np.uint16)
         for rows, strip in whole_strips(band):
-            values = replace(scale, valid=np.ones(strip.counts.shape, bool)).holding(strip.counts).values
-            counts[rows] = strip.without(estimate.on_whole_rows(values, rows, band.stride), scale.unit)
+            part = replace(scale, valid=strip.counts < INVALID).holding(strip.counts)
+            counts[rows] = strip.without(estimate.on_whole_rows(part, rows, band.stride), scale.unit)
     if diagnosis.clipped:
         counts[diagnosis.clipped.places] = diagnosis.clipped.bounds
     return counts

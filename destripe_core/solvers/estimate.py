@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from destripe_core.analysis.ripple import Ripple
-from destripe_core.arrays import Floats
+from destripe_core.arrays import Field, Floats
 
 
 @dataclass(frozen=True)
@@ -27,4 +27,4 @@ class Estimate:
     chosen: Mapping[str, float] = field(default_factory=dict)
     observed: tuple[tuple[Ripple, float], ...] = ()
     drift: Floats | None = None
-    on_whole_rows: Callable[[Floats, slice, int], Floats] | None = None
+    on_whole_rows: Callable[[Field, slice, int], Floats] | None = None

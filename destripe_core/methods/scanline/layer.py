@@ -9,7 +9,7 @@ import numpy as np
 from destripe_core.analysis.pattern import LEVEL_LIMIT
 from destripe_core.analysis.response import LAST_LEVEL, TABLE_LEVELS, between
 from destripe_core.analysis.ripple import BLOCK, block_width
-from destripe_core.arrays import Doubles, Field, Floats
+from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.vectors import WIDTH, mix_four
@@ -56,34 +56,38 @@ class Layer:
         return cls(field, pattern.gain, response.table, phase, first, np.array(axes, np.float32))
 
     def stripes(self, offset: Floats, out: Floats | None = None) -> Floats:
-        """The whole stripe at each pixel. All that is on blocks is interpolated along the row by Catmull-Rom cubics."""
-        return self._expanded(offset, self.field.values, out=out)
+        """The whole stripe at each pixel. All that is on blocks is interpolated along the row by Catmull-Rom cubics.
+
+        It is 0 before each row's first valid pixel and after its last.
+        """
+        return self._expanded(offset, self.field, out=out)
 
     def remainder(self, offset: Floats) -> Floats:
         """The field less its stripes."""
-        return self._expanded(offset, self.field.values, subtracted=True)
+        return self._expanded(offset, self.field, subtracted=True)
 
-    def on_whole_rows(self, offset: Floats, values: Floats, rows: slice, stride: int) -> Floats:
+    def on_whole_rows(self, offset: Floats, part: Field, rows: slice, stride: int) -> Floats:
         """The stripes in some rows of the image that the field is a sample of, in blocks `stride` times as wide."""
-        return self._expanded(offset, values, rows, stride)
+        return self._expanded(offset, part, rows, stride)
 
     def _expanded(
-        self, offset: Floats, values: Floats, rows: slice = slice(None), stride: int = 1, *, out: Floats | None = None,
+        self, offset: Floats, part: Field, rows: slice = slice(None), stride: int = 1, *, out: Floats | None = None,
         subtracted: bool = False,
     ) -> Floats:  # fmt: skip
         width = stride * block_width(self.field.values.shape[1])
         t = (np.arange(width) + (0.5 if width % 2 == 0 else 0)) / width
         taps = np.array([-t * (1 - t) ** 2, 2 - t * t * (5 - 3 * t), t * (1 + t * (4 - 3 * t)), -t * t * (1 - t)]) / 2
-        out = np.empty_like(values) if out is None else out
-        blocks = (np.ascontiguousarray(part[..., rows]) for part in (offset, self.gain, self.phase, self.first_phase))
-        in_parallel(_expand, len(out), values, *blocks, self.table, taps.astype(np.float32), self.axes, subtracted, out)
+        out = np.empty_like(part.values) if out is None else out
+        blocks = (np.ascontiguousarray(each[..., rows]) for each in (offset, self.gain, self.phase, self.first_phase))
+        tables = self.table, taps.astype(np.float32), self.axes
+        in_parallel(_expand, len(out), part.values, part.valid, *blocks, *tables, subtracted, out)
         return out
 
 
 @kernel
 def _expand(
-    start: int, stop: int, values: Floats, offset: Floats, gain: Floats, phase: Floats, first_phase: Doubles,
-    table: Floats, taps: Floats, axes: Floats, subtracted: bool, out: Floats,
+    start: int, stop: int, values: Floats, valid: Mask, offset: Floats, gain: Floats, phase: Floats,
+    first_phase: Doubles, table: Floats, taps: Floats, axes: Floats, subtracted: bool, out: Floats,
 ) -> None:  # fmt: skip
     width, phases, entries = taps.shape[1], np.float32(len(table)), table.ravel()
     origin, scale, lowest, highest = axes[0, 0], axes[0, 1], axes[0, 2], axes[0, 3]
@@ -92,12 +96,18 @@ def _expand(
     places, shares, half = np.empty(values.shape[1], np.uint32), np.empty(values.shape[1], np.float32), np.float32(0.5)
     # The first span starts at the centre of a block that would lie left of the image.
     skipped = width - width // 2
-    constant, slope, angle = wide[0, skipped:], wide[1, skipped:], wide[2, skipped:]
     for row in range(start, stop):
+        has, left, right = valid[row], 0, values.shape[1]
+        while left < right and not has[left]:
+            left += 1
+        while left < right and not has[right - 1]:
+            right -= 1
+        out[row, :left], out[row, right:] = 0, 0
+        constant, slope, angle = wide[0, skipped + left :], wide[1, skipped + left :], wide[2, skipped + left :]
         _interpolate(offset[:, row], knots, taps, wide[0])
         _interpolate(gain[:, row], knots, taps, wide[1])
         _interpolate(phase[:, row], knots, taps, wide[2])
-        pixels, line, first = values[row], out[row], np.float32(first_phase[row] + 0.5)
+        pixels, line, first = values[row, left:], out[row, left:right], np.float32(first_phase[row] + 0.5)
         for column in range(len(line)):
             level, turns = pixels[column] - constant[column], (angle[column] + first) / phases
             step = np.int32(min((turns - np.floor(turns)) * phases, phases - half))
