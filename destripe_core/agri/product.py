@@ -49,9 +49,8 @@ def write_product(
     layers = partial(_removed_layers, change_of, bands_at_once(shape))
     # A solar band's layer follows the scene. The others' are coded as thoroughly only if room is short.
     infrared = [channel.name for channel in source.header.channels if channel.infrared and channel.name in datasets]
-    removed = layers([band for band in datasets if band not in infrared], Effort.THOROUGH) | layers(
-        infrared, Effort.RUNS
-    )
+    solar = [band for band in datasets if band not in infrared]
+    removed = layers(solar, Effort.THOROUGH) | layers(infrared, Effort.RUNS)
     if _size(removed) > allowed - FAST_EXCESS * stored_size(datasets):
         removed |= layers(infrared, Effort.THOROUGH)
     for plan in plans_to_try(datasets, change_of, allowed, _size(removed)):
