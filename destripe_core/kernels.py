@@ -29,6 +29,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp", "
 # With fewer elements than this in any one array, waking other threads costs more than it saves.
 _LEAST_SHARED = 1_000_000
 _threads = CORES
+_cached: list[Any] = []
 
 
 class _QuickCache(FunctionCache):  # type: ignore[misc]
@@ -43,12 +44,18 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
             return self._load_overload(signature, context)
         return super().load_overload(signature, context)
 
+    def signatures(self, context: Any) -> list[object]:
+        """Those that are cached for this processor and this source."""
+        keys = self._cache_file._load_index()
+        return [key[0] for key in keys if key == self._index_key(key[0], context.codegen())]
+
 
 def kernel(function: Function) -> Function:
     """Compile on first use. The code is cached beside the source, else in the user's cache, else not at all."""
     compiled = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):
         compiled._cache = _QuickCache(function)
+        _cached.append(compiled)
     return cast(Function, compiled)
 
 
@@ -60,6 +67,14 @@ def inline(function: Function) -> Function:
 def load_compiler() -> None:
     """Numba sets up its runtime at the first call of any kernel. This makes that call."""
     _nothing()
+
+
+def load_cached() -> None:
+    """Load what earlier runs have compiled. At a kernel's first call, every thread that needs it would have to wait."""
+    for compiled in _cached.copy():
+        with suppress(Exception):  # If the kernel is needed, its first call will meet the fault and report it.
+            for signature in compiled._cache.signatures(compiled.targetctx):
+                compiled.compile(signature)
 
 
 @kernel

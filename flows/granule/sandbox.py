@@ -177,13 +177,14 @@ def serve(descriptors: list[int], background: bool) -> None:
     try:
         for name in _UNUSED_IN_NUMPY:
             _load_on_first_use("numpy", name)
-        for module in ("destripe_core.correction", "destripe_core.agri.product"):
+        for module in ("destripe_core.correction", "destripe_core.figures.quicklook"):
             import_module(module)
-        import_module("destripe_core.kernels").load_compiler()
+        (kernels := import_module("destripe_core.kernels")).load_compiler()
     finally:
         gc.freeze()
         gc.enable()
         _loaded.set()
+    kernels.load_cached()
     threading.Event().wait()
 
 

@@ -1,0 +1,37 @@
+"""Kernels that an earlier run has compiled are loaded ahead of their first call."""
+
+from importlib import import_module, reload
+from pathlib import Path
+
+from destripe_core import kernels
+
+SOURCE = """
+from destripe_core.kernels import kernel
+
+@kernel
+def damaged(x):
+    return x + 1
+
+@kernel
+def doubled(x):
+    return 2 * x
+
+@kernel
+def unused(x):
+    return x
+"""
+
+
+def test_only_what_was_compiled_before_is_loaded_and_a_damaged_cache_stops_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernels, "_cached", [])
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "some_kernels.py").write_text(SOURCE)
+    earlier = import_module("some_kernels")
+    assert (earlier.damaged(1), earlier.doubled(1), earlier.doubled(1.5)) == (2, 2, 3)
+    (index,) = Path(earlier.damaged.stats.cache_path).glob("*damaged*.nbi")
+    index.write_bytes(b"no index")
+
+    later = reload(earlier)
+    kernels.load_cached()
+    assert [len(each.signatures) for each in (later.damaged, later.doubled, later.unused)] == [0, 2, 0]
+    assert (later.doubled(4), later.doubled.stats.cache_misses) == (8, {})
