@@ -42,7 +42,7 @@ def enlarged_band(simulation, number, model=GAIN):
     earth, shape = real.counts < 65534, (len(rows), len(columns))
     coarse = real.counts[tuple(ndimage.distance_transform_edt(~earth, return_indices=True)[1])].astype("f4")
     truth, counts = np.empty(shape, "u2"), np.empty(shape, "u2")
-    stripes = Stripes(shape, simulation.geometry, model, number, stride=factor)
+    stripes = Stripes(shape, simulation.geometry, model, number + 100 * simulation.seed, simulation.seed, stride=factor)
     # A gain is on the signal, which in an infrared band grows as the counts fall.
     levels = Levels.of(coarse[earth])._replace(lowest=4095 if real.channel.infrared else 0)
 
@@ -135,6 +135,22 @@ def whole_slot(work):
     yield f"the four disks: {seconds_of_disks:.0f} s, {900 / seconds_of_disks:.1f} times as fast as the feed"
 
 
+def hard_cases(work):
+    """Other draws of the stripes in the band where they are weakest, and a file that is nearly all broken cloud."""
+    os.environ["AGRI_DESTRIPE_SOLAR__METHOD"] = "scanline"
+    for resolution in (4000, 2000):
+        gains = []
+        for seed in range(11, 19):
+            path = write_granule(Simulation(resolution=resolution, bands=(7,), seed=seed), work / "C07")
+            error = rms_error(path, "C07")
+            gains.append(20 * np.log10(error(path) / error(measured(path, work / "C07/out")[0]["product"])))
+            shutil.rmtree(work / "C07")
+        yield f"C07 at {resolution} m gains {np.sort(gains).round(1)} dB"
+    path = write_granule(Simulation(rows=range(1000, 1600), columns=range(1000, 2000), bands=(1,)), work / "cloud")
+    product = Path(measured(path, work / "cloud/out")[0]["product"])
+    yield f"C01 in broken cloud: {product.stat().st_size / path.stat().st_size:.2f} times the input's size"
+
+
 def simulator(work):
     for name, simulation in FILES.items():
         bands = ",".join(channel.name for channel in channels_at("FY4B", simulation.resolution))
@@ -145,4 +161,4 @@ def simulator(work):
 
 
 if __name__ == "__main__":
-    main(whole_slot, simulator)
+    main(whole_slot, hard_cases, simulator)
