@@ -201,16 +201,20 @@ def _fit_harmonic(matrices: Doubles, rights: Doubles, hats: Doubles, prior: Doub
     # The level with the largest significant amplitude sets the scale of the priors.
     sizes = np.square(own).sum(axis=1)
     size = max(float((sizes - 16 / (precision * total)).max()), float(np.average(sizes, weights=precision * total)))
-    precision /= 1 + precision * total / 2 * min(_LEAST_ERROR_SHARE**2 * size, _LEAST_ERROR_UNITS**2)
-    normal = np.einsum("lcd,li,lj->cidj", matrix * precision[:, None, None], hats, hats).reshape(2 * _KNOTS, -1)
-    pull = np.einsum("lc,li->ci", right * precision[:, None], hats).ravel()
     priors = size * _PRIORS if prior is None else prior[None]
-    systems = np.eye(2 * _KNOTS) + priors @ normal
+
+    def systems_for(trust: Doubles) -> Doubles:
+        normal = np.einsum("lcd,li,lj->cidj", matrix * trust[:, None, None], hats, hats).reshape(2 * _KNOTS, -1)
+        return np.asarray(np.eye(2 * _KNOTS) + priors @ normal)
+
+    trust = precision / (1 + precision * total / 2 * min(_LEAST_ERROR_SHARE**2 * size, _LEAST_ERROR_UNITS**2))
+    systems, pull = systems_for(trust), np.einsum("lc,li->ci", right * trust[:, None], hats).ravel()
     fits = np.linalg.solve(systems, priors @ pull[:, None])[..., 0]
     evidence = (fits @ pull - np.linalg.slogdet(systems)[1]) / 2
     odds = np.exp(evidence - evidence.max())
     fit = np.average(fits, axis=0, weights=odds)
-    variances = np.einsum("pii->pi", np.linalg.solve(systems, priors)) + np.square(fits - fit)
+    # The least error is left out here, since the error of a band counts the rounding by itself.
+    variances = np.einsum("pii->pi", np.linalg.solve(systems_for(precision), priors)) + np.square(fits - fit)
     return fit.reshape(2, _KNOTS), np.average(variances, axis=0, weights=odds).reshape(2, _KNOTS).mean(axis=0)
 
 

@@ -46,6 +46,8 @@ def test_gains_of_one_percent_on_an_enlarged_real_scene(shared_data, resolution,
     record, counts, _ = corrected(band, simulation, stride)
     assert record.outcome == "corrected"
     assert gain_db(truth[::3, ::3], band.counts[::3, ::3], counts[::3, ::3]) > 15
+    error = np.sqrt(np.mean(np.square(counts - truth.astype("f4"))[truth < 65535]))
+    assert error / 1.5 < record.error_left_counts < 1.5 * error
 
 
 def test_gains_of_one_percent_where_glint_is_twenty_times_as_bright_as_the_rest(shared_data):
