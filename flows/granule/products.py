@@ -19,6 +19,7 @@ from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord, ProductRecord
 
 from ..machine.deadline import in_background
+from ..machine.heap import hand_back_freed_memory
 from ..storage.local import flush
 from .fetch import Copy
 from .steps import guide_field, selected_channels
@@ -71,6 +72,8 @@ def write(
         return Change(benches[band].channel, benches[band].load(Part.COUNTS), benches[band].load(Part.CORRECTED))
 
     guide_field.cache_clear()
+    if bands_at_once(header.shape) == 1:  # What the analysis has freed would add to the bands that are mapped next.
+        hand_back_freed_memory()
     with open_granule(copy.path, copy.file_name) as granule:
         record = record.changed(nsmc_quality=nsmc_quality(granule))
         write_product(granule, target, change_of, lambda band: benches[band].load(Part.FLAGS), record)
