@@ -90,3 +90,21 @@ def test_no_more_bands_are_coded_harder_than_the_room_needs(tmp_path):
         assert list(plans_to_try(datasets, changes.get, 2 * growth(utmost), 0)) == [Plan(thorough)], "none is enough"
         layers = -20 * growth(utmost)
         assert list(plans_to_try(datasets, changes.get, 2 * growth(utmost) + layers, layers)) == later[-1:]
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (2101, 300), (70, 1000)])
+def test_a_layer_reads_back_whatever_its_effort_and_a_greater_one_is_no_larger(shape):
+    from destripe_core.agri.chunks import Effort
+    from destripe_core.agri.layers import Change, CodedLayer
+
+    rng = np.random.default_rng(0)
+    corrected = rng.integers(200, 4000, shape, dtype="u2")
+    removed, sizes = np.resize(rng.integers(-9, 9, (4, shape[1])), shape), []
+    for effort in (Effort.RUNS, Effort.THOROUGH, Effort.UTMOST):
+        layer = CodedLayer.removed_by(Change(None, (corrected + removed).astype("u2"), corrected), effort)
+        with h5py.File(f"{effort.name}.h5", "w") as file:
+            layer.store(file, "layer")
+        with h5py.File(f"{effort.name}.h5") as file:
+            assert np.array_equal(file["layer"], removed)
+        sizes.append(layer.size)
+    assert sizes[0] >= max(sizes[1:])
