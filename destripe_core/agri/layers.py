@@ -17,7 +17,7 @@ from destripe_core.parallel.strips import strips
 _CHUNK_PIXELS = 2**19
 # A search for repeats finds more of them in a narrow chunk, where deflate's window holds many sweeps.
 _SEARCHED_COLUMNS = 256
-# A search takes at least three times as long as that of runs, so it must leave no more than this share of the bytes.
+# A search takes at least three times as long as coding runs, so it must leave no more than this share of the bytes.
 _WORTH_IT = 0.95
 
 

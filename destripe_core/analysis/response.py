@@ -280,7 +280,10 @@ def _look_up(
 
 @inline
 def between(entries: Floats, place: np.uint32, share: np.float32) -> np.float32:
-    """A `share` of the way from one entry of a table to the next."""
+    """A `share` of the way from one entry of a table to the next.
+
+    Numba's cache does not see edits here: after one, touch the files that use it.
+    """
     return entries[place] + share * (entries[place + np.uint32(1)] - entries[place])  # type: ignore[no-any-return]
 
 
