@@ -17,6 +17,7 @@ from ..settings import Settings
 from ..tools.simulated import deliver_simulation
 from .granule import flow_runner
 from .health import health_flow
+from .history import history_kept
 from .server import prefect_server, ui_address
 from .session import as_parameter, connected_to
 
@@ -27,7 +28,7 @@ def demonstration(folder: Path, settings: Settings) -> Iterator[tuple[str, list[
     log.info("starting a Prefect server and simulating granules; the first run also compiles the kernels")
     with ThreadPoolExecutor(1) as pool:
         dropping = pool.submit(_drop_granules, folder / "inbox", settings)
-        with prefect_server(folder / "prefect") as url, connected_to(url):
+        with prefect_server(folder / "prefect") as url, connected_to(url), history_kept(settings):
             dropping.result()
             inbox, out = str(folder / "inbox"), str(folder.absolute() / "products")
             outcomes = list(Watcher(inbox, out, settings, flow_runner(out, settings)).once())

@@ -18,6 +18,7 @@ from ..prefect_environment import ADDRESS_FILE, configured_api, embedded_api, em
 from ..scratch import locked, scratch_folder
 from ..settings import Settings
 from ..text import describe
+from .history import history_kept
 from .patience import best_effort
 from .server import prefect_server, ui_address
 from .session import connected_to
@@ -42,6 +43,7 @@ def prefect_api(out: str, settings: Settings) -> Iterator[None]:
             log.warning("this command's UI will keep no history", error=describe(error))
             url = stack.enter_context(prefect_server(stack.enter_context(scratch_folder(settings.scratch))))
         stack.enter_context(connected_to(url))
+        stack.enter_context(history_kept(settings))
         best_effort("the end of dead runs", settings.retries.prefect_seconds, _end_dead_runs)
         log.info("the Prefect UI is open", url=ui_address(url))
         yield

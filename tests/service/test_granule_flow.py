@@ -11,7 +11,9 @@ from PIL import Image
 
 from flows.granule import steps
 from flows.granule.sandbox import Sandbox
+from flows.orchestration.history import history_kept
 from flows.prefect_environment import ENVIRONMENT
+from flows.settings import Settings
 from tests.support import COMMAND, cli, eventually, process
 
 
@@ -50,6 +52,14 @@ def test_a_band_that_fails_once_is_retried_as_its_own_task(api, calls, granule, 
 
     eventually(lambda: bands() == [("Clean", 1), ("Corrected", 2), ("Corrected", 1)])
     assert cli("verify", outcome["product"]).exit_code == 0
+
+
+def test_every_task_is_on_record_before_a_server_of_our_own_would_stop(api, granule, out):
+    with history_kept(Settings()):
+        _, (outcome,) = process(granule, "--out", out)
+    found = {task["name"]: task["state_type"] for task in of_run(api, "task_runs", outcome)}
+    assert ("record" in found, set(found.values())) == (True, {"COMPLETED"})
+    assert api.post("/task_runs/count", json={"task_runs": {"name": {"like_": "end of command"}}}).json() == 0
 
 
 def test_without_a_server_the_same_fault_is_retried_too(calls, granule, out):
