@@ -44,6 +44,8 @@ _SLOPES_AND_BENDS = ((0.02, 0.0), (0.5, 0.0), (2.0, 0.0), (2.0, 0.1), (2.0, 0.5)
 _LEAST_ERROR_SHARE, _LEAST_ERROR_UNITS = 0.05, 0.08
 # No detector's gain is off by this much. In a flat scene, where the levels span next to nothing, a fit might say so.
 _STEEPEST = 0.5
+# Each multiplies the error of the level by the gain, which is at most that.
+_INVERSION_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,16 @@ class Response:
     def table(self) -> Floats:
         """The stripe on [phase, level]."""
         return self._tabulated(np.ones(len(self.orders)))
+
+    @cached_property
+    def table_by_reading(self) -> Floats:
+        """The stripe on [phase, what the detector read], which is the scene's level plus that very stripe."""
+        stripe, phases = self.table, np.arange(len(self.table))[:, None]
+        for _ in range(_INVERSION_ROUNDS):
+            at = np.clip(np.arange(TABLE_LEVELS) - stripe * self.levels_per_unit, 0, LAST_LEVEL)
+            below, above = (self.table[phases, at.astype(np.intp) + step] for step in (0, 1))
+            stripe = (below + (above - below) * (at % 1)).astype(np.float32)
+        return stripe
 
     @property
     def levels_per_unit(self) -> float:

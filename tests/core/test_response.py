@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from destripe_core.analysis.response import Response
+from destripe_core import destripe
+from destripe_core.analysis.response import TABLE_LEVELS, Response
 from destripe_core.analysis.ripple import Ripple
 from tests.core.bands import clean, judged, striped
 
@@ -21,6 +22,22 @@ def test_the_response_is_applied_without_steps_in_the_level():
     stripe, _ = fitted.on_blocks(scan_rows, level, Ripple(ones, ones, level, ones))
     cosine, sine = (np.interp(level, knots, part) for part in coefficients[0])
     assert stripe == pytest.approx(cosine * np.cos(angle) + sine * np.sin(angle), abs=1e-3)
+
+
+def test_a_reading_is_traced_back_to_the_scene_that_gave_it():
+    """Two detectors with gains of 0.8 and 1.2: what they read, over their gain, is the scene."""
+    coefficients = np.stack([0.2 * np.linspace(1000, 2000, 9), np.zeros(9)])[None]
+    fitted = Response(2.0, (1,), coefficients, np.zeros((1, 9)), lowest=-1000, highest=4000)
+    readings, table = np.linspace(-1000, 4000, TABLE_LEVELS), fitted.table_by_reading
+    for phase, gain in ((0, 1.2), (len(table) // 2, 0.8)):
+        fitted_there = (readings > 1000 * gain) & (readings < 2000 * gain)
+        assert (readings - table[phase])[fitted_there] == pytest.approx(readings[fitted_there] / gain, abs=0.05)
+
+
+def test_gains_of_a_fifth_leave_no_error_of_the_second_order():
+    truth = clean(9).counts.astype(float)
+    image = truth * np.resize([1.2, 0.85, 1.05, 0.9], len(truth))[:, None]
+    assert np.std(destripe(image).image - truth) < 0.03 * np.std(image - truth)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ class Layer:
 
     Attributes:
         gain: The tiles' own, on [block, row].
-        table: The response on [phase, level].
+        table: The response on [phase, reading].
         phase: In steps of the table, on [block, row], less that of the row's first block.
         first_phase: That of each row's first block.
         axes: For the table and then for the gain: the origin, scale, lowest and highest of the level.
@@ -53,7 +53,7 @@ class Layer:
         phase = np.subtract(pattern.scan_rows, pattern.scan_rows[0], out=np.empty_like(pattern.gain), casting="unsafe")
         phase *= np.float32(steps_a_row)
         first = pattern.scan_rows[0] * steps_a_row % len(response.table)
-        return cls(field, pattern.gain, response.table, phase, first, np.array(axes, np.float32))
+        return cls(field, pattern.gain, response.table_by_reading, phase, first, np.array(axes, np.float32))
 
     def stripes(self, offset: Floats, out: Floats | None = None) -> Floats:
         """The whole stripe at each pixel. All that is on blocks is interpolated along the row by Catmull-Rom cubics.
