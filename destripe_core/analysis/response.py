@@ -39,6 +39,8 @@ _GROUPS, _GROUP_ROWS = 16, 24
 _PRECISION = 0.25
 # The sizes, relative to the harmonic's own, that are tried for its slope and for its bend. Each counts by its odds.
 _SLOPES_AND_BENDS = ((0.02, 0.0), (0.5, 0.0), (2.0, 0.0), (2.0, 0.1), (2.0, 0.5), (3.0, 2.0))
+# Where the levels span little, they are relative to this share of the span instead. Else noise would pass for a gain.
+_USUAL_GAIN = 0.1
 # However many pixels a level has, its amplitude is uncertain by the lesser of this share of the harmonic's size and
 # this many units. Rounding makes a staircase of a weak gain, which must not pass for a bend and be followed to glint.
 _LEAST_ERROR_SHARE, _LEAST_ERROR_UNITS = 0.05, 0.08
@@ -157,7 +159,7 @@ def fit_response(
             matrices = matrices.reshape(_GROUPS, _LEVEL_BINS, 2, 2)
             rights = np.einsum("glp,cp->glc", left, waves)
             rights += np.einsum("glcd,dl->glc", matrices, coefficients[index] @ hats.T)
-            found, variances[index] = _fit_harmonic(matrices, rights, hats, prior)
+            found, variances[index] = _fit_harmonic(matrices, rights, hats, highest - lowest, prior)
             found = _within_reason(found, highest - lowest)
             left -= weight * (hats @ (found - coefficients[index]).T @ waves)
             coefficients[index] = found
@@ -199,7 +201,9 @@ def _waves(orders: tuple[int, ...], phases: int) -> Doubles:
     return np.stack([np.cos(angle), np.sin(angle)], axis=1)
 
 
-def _fit_harmonic(matrices: Doubles, rights: Doubles, hats: Doubles, prior: Doubles | None) -> tuple[Doubles, Doubles]:
+def _fit_harmonic(
+    matrices: Doubles, rights: Doubles, hats: Doubles, span: float, prior: Doubles | None
+) -> tuple[Doubles, Doubles]:
     """One harmonic's [(cos, sin), knot] and its variance by knot, from its normal equations on [group, level bin]."""
     matrix, right = matrices.sum(axis=0), rights.sum(axis=0)
     information = np.einsum("glcc->gl", matrices)
@@ -213,7 +217,8 @@ def _fit_harmonic(matrices: Doubles, rights: Doubles, hats: Doubles, prior: Doub
     # The level with the largest significant amplitude sets the scale of the priors.
     sizes = np.square(own).sum(axis=1)
     size = max(float((sizes - 16 / (precision * total)).max()), float(np.average(sizes, weights=precision * total)))
-    priors = size * _PRIORS if prior is None else prior[None]
+    varying = min(size, (_USUAL_GAIN * span) ** 2)
+    priors = varying * _PRIORS + (size - varying) * _prior(0, 0) if prior is None else prior[None]
 
     def systems_for(trust: Doubles) -> Doubles:
         normal = np.einsum("lcd,li,lj->cidj", matrix * trust[:, None, None], hats, hats).reshape(2 * _KNOTS, -1)

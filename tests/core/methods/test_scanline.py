@@ -141,4 +141,12 @@ def test_strong_stripes_on_a_flat_scene(shape, missing, noise):
     rng = np.random.default_rng(0)
     scene = np.where(rng.random(shape) < missing, np.nan, rng.normal(0, noise, shape))
     image = scene + np.resize([8, -10, -1, 3], shape[0])[:, None]
-    assert np.nanstd(destripe(image).image - scene) < 0.1 * np.nanstd(image - scene)
+    assert np.nanstd(destripe(image).image - scene) < 0.02 * np.nanstd(image - scene)
+
+
+@pytest.mark.parametrize(("shape", "missing"), [((100, 120), 0.1), ((200, 300), 0)])
+def test_the_noise_of_a_flat_scene_never_passes_for_a_gain(shape, missing):
+    for rng in map(np.random.default_rng, range(40)):
+        scene = np.where(rng.random(shape) < missing, np.nan, rng.normal(0, 1, shape))
+        image = scene + np.resize([8, -10, -1, 3], shape[0])[:, None]
+        assert np.nanstd(destripe(image).image - scene) < 0.02 * np.nanstd(image - scene)
