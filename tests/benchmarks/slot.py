@@ -114,7 +114,7 @@ def whole_slot(work):
         seconds_of_disks += seconds if "disk" in name else 0
         rows.append([
             name, str(len(numbers)), outcome["status"], f"{megabytes:.0f}", f"{seconds:.1f}",
-            f"{1e9 * seconds / pixels:.0f}", f"{Path(product).stat().st_size / path.stat().st_size:.2f}",
+            f"{1e9 * seconds / pixels:.0f}", f"{Path(product).stat().st_size / path.stat().st_size:.3f}",
             f"{min(gains):.1f} to {max(gains):.1f}",
             f"{min(stated):.1f} to {max(stated):.1f}",
         ])  # fmt: skip
