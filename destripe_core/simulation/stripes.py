@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -127,7 +128,8 @@ class Stripes:
 
         layer = on_grid(self._offsets)
         if (varying := self._varying) is not None:
-            parts = (weight * np.take_along_axis(varying, line, axis=0) for line, weight in self._taps(coarse))
+            columns, coarse_taps = np.arange(varying.shape[1]), taps if self._stride == 1 else self._taps(coarse)
+            parts = (weight * varying.take(line * len(columns) + columns) for line, weight in coarse_taps)
             layer += widened(np.asarray(sum(parts)), self._stride, self._columns)
         level = np.nan_to_num((scene - levels.mean) / levels.spread)
         if self._gain is not None:
@@ -144,8 +146,10 @@ class Stripes:
         """The fractional line number under each pixel. Straight lines one row apart fall exactly on rows."""
         columns = (np.arange(-(-self._columns // self._stride)) + 0.5) * self._stride - 0.5
         scan_row = self._geometry.scan_row(np.arange(rows.start, rows.stop), columns)
-        for wavelength, phase in zip(_WANDER_ROWS, self._wander_phases, strict=True):
-            scan_row += self._model.wander * np.sqrt(2 / 3) * np.sin(2 * np.pi * scan_row / wavelength + phase)
+        if reach := self._model.wander * math.sqrt(2 / 3):
+            for wavelength, phase in zip(_WANDER_ROWS, self._wander_phases.tolist(), strict=True):
+                # In single precision a sine takes a tenth of the time, and errs by a millionth of a row.
+                scan_row += reach * np.sin(scan_row.astype(np.float32) * (2 * math.pi / wavelength) + phase)
         return scan_row / self._geometry.line_spacing - self._origin
 
     def _prepared(self, by_line: NDArray[np.floating]) -> Floats:
