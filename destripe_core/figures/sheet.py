@@ -73,7 +73,7 @@ def as_one_png(sheets: Sequence[Sheet]) -> bytes:
     page = Image.fromarray(np.concatenate([np.asarray(sheet.page) for sheet in sheets]))
     plain = [(255, 127, 14), (31, 119, 180), (220, 0, 180)]
     page.putpalette(np.rint(np.vstack([greys, ramp, *plain])).astype(np.uint8).tobytes())
-    page.save(stream := io.BytesIO(), "PNG")
+    page.save(stream := io.BytesIO(), "PNG", compress_level=3)  # A third of the default's time, 8% more bytes.
     return stream.getvalue()
 
 
