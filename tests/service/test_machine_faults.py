@@ -72,6 +72,18 @@ def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, mo
     assert (crashes, [outcome["status"] for outcome in outcomes]) == ([], ["published"])
 
 
+def test_a_child_is_kept_for_the_next_granule_and_replaced_after_many(monkeypatch):
+    monkeypatch.setattr("flows.granule.sandbox._idle", {False: []})
+    monkeypatch.setattr("flows.granule.sandbox._MOST_USES", 2)
+    children = []
+    for _ in range(3):
+        with borrowed_sandbox(60) as sandbox:
+            children.append(sandbox.start().process)
+    sandbox.stop()
+    assert children[0] is children[1] is not children[2]
+    assert children[0].poll() is not None
+
+
 def test_a_campaigns_steps_have_the_lowest_priority():
     with borrowed_sandbox(60, background=True) as batch, borrowed_sandbox(60) as live:
         assert (batch.call(os.nice, 0), live.call(os.nice, 0)) == (19, os.nice(0))
