@@ -9,6 +9,7 @@ import certifi
 import pytest
 from hypothesis import settings
 
+from flows.granule import sandbox
 from tests.isolation import isolate
 
 # With Prefect, moto and satpy loaded, each full collection walks millions of objects.
@@ -19,6 +20,8 @@ isolate(_HOME.name)
 _END = "-----END CERTIFICATE-----\n"
 os.environ["SSL_CERT_FILE"] = f"{_HOME.name}/one.pem"
 Path(os.environ["SSL_CERT_FILE"]).write_text(certifi.contents().partition(_END)[0] + _END)
+# Starting a child takes as long as ten of the tests' granules.
+sandbox._MOST_USES = 10_000
 _BATCHES = {"BATCH_SIZE": "100", "FLUSH_INTERVAL": "1"}
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -27,6 +30,14 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """Each worker starts with one half of the list, so only the first has to start a Prefect server."""
     items.sort(key=lambda item: {"prefect_url", "served"}.isdisjoint(getattr(item, "fixturenames", ())))
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # Pytest collects once more on leaving.
 
 
 @pytest.fixture(autouse=True)
