@@ -73,6 +73,15 @@ def products(out):
     return sorted(Path(out).glob("published/**/*.HDF"))
 
 
+def in_satpy(path, *names):
+    """A scene with those bands loaded. Importing satpy takes seconds, so only a worker that needs it does."""
+    from satpy import Scene
+
+    scene = Scene([str(path)], reader=f"agri_{Path(path).name[:4].lower()}_l1")
+    scene.load(names)
+    return scene
+
+
 def counts_of(path):
     """Every band's counts, read with plain h5py."""
     with h5py.File(path) as file:

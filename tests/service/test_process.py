@@ -9,7 +9,6 @@ import netCDF4
 import numpy as np
 import pystac.validation
 import pytest
-from satpy import Scene
 
 from flows.storage import open_store
 from tests.support import (
@@ -20,6 +19,7 @@ from tests.support import (
     counts_of,
     deliver,
     gain_db,
+    in_satpy,
     process,
     products,
     small_granule,
@@ -63,8 +63,7 @@ def test_satpy_and_netcdf_read_both_layouts(tmp_path, out, changes):
     assert space.any() and np.array_equal(space, truth[name] == 65535)
     assert gain_db(truth[name], counts_of(granule)[name], counts) > 4
 
-    scene = Scene([outcome["product"]], reader=f"agri_{simulation.platform.lower()}_l1")
-    scene.load([name])
+    scene = in_satpy(outcome["product"], name)
     table = next(simulation.render())[0].table
     np.testing.assert_array_equal(scene[name].values, np.where(space, np.nan, table[np.minimum(counts, 4095)]))
     with netCDF4.Dataset(outcome["product"]) as dataset:

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from satpy import Scene
 
-from tests.support import cli, counts_of, process
+from tests.support import cli, counts_of, in_satpy, process
 
 
 def line_ripple(counts):
@@ -33,9 +32,7 @@ def test_the_real_disk_is_published_with_its_stripes_removed(real_disk, out):
         np.testing.assert_array_equal(after[name][kept], before[name][kept])
     np.testing.assert_array_equal(after["C08"] == 50, before["C08"] == 50, "saturation stays where it was")
 
-    scenes = [Scene([str(path)], reader="agri_fy4b_l1") for path in (real_disk, outcome["product"])]
-    for scene in scenes:
-        scene.load(["C13", "C14", "C15"])
+    scenes = [in_satpy(path, "C13", "C14", "C15") for path in (real_disk, outcome["product"])]
     split = [persistent_ripple((scene["C13"] - scene["C14"]).values) for scene in scenes]
     assert split[1] < 0.6 * split[0], "the split-window difference is less striped"
     change = (scenes[1]["C15"] - scenes[0]["C15"]).values

@@ -8,11 +8,10 @@ import numpy as np
 import pyproj
 import pytest
 import xarray
-from satpy import Scene
 
 import agri_destripe
 from destripe_core import destripe
-from tests.support import SMALL, cloudy_scene, process
+from tests.support import SMALL, cloudy_scene, in_satpy, process
 from tests.tiny import NAME, TINY, content
 
 STRICT = {"bands": {"C14": {"gate": {"min_noise_reduction": 1e9}}}}
@@ -23,9 +22,7 @@ def opened(path, **options):
 
 
 def by_satpy(path, band):
-    scene = Scene([str(path)], reader=f"agri_{str(path).rpartition('/')[2][:4].lower()}_l1")
-    scene.load([band])
-    return scene[band]
+    return in_satpy(path, band)[band]
 
 
 def assert_same_grid(dataset, area):
