@@ -40,7 +40,9 @@ def enlarged_band(simulation, number, model=GAIN):
     """A real band at the simulation's resolution and in its window, with new noise and stripes; and its truth."""
     real, factor, (rows, columns) = clean_band(number), 4000 // simulation.resolution, simulation.extent
     earth, shape = real.counts < 65534, (len(rows), len(columns))
-    coarse = real.counts[tuple(ndimage.distance_transform_edt(~earth, return_indices=True)[1])].astype("f4")
+    coarse = real.counts.astype("f4")
+    if not earth[tuple(slice(max(s.start // factor - 1, 0), s.stop // factor + 2) for s in (rows, columns))].all():
+        coarse = coarse[tuple(ndimage.distance_transform_edt(~earth, return_indices=True)[1])]
     truth, counts = np.empty(shape, "u2"), np.empty(shape, "u2")
     stripes = Stripes(shape, simulation.geometry, model, number + 100 * simulation.seed, simulation.seed, stride=factor)
     # A gain is on the signal, which in an infrared band grows as the counts fall.

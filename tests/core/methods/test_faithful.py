@@ -71,7 +71,7 @@ class Objective:
             residual = self.operator @ (self.centre - pull / fidelity) - self.target
             return -(dual @ residual + (pull**2 / fidelity).sum() / 2), -residual
 
-        options = {"maxiter": 20_000, "maxfun": 50_000, "ftol": 1e-13}
+        options = {"maxiter": 20_000, "maxfun": 50_000, "ftol": 1e-9}  # To stop early only lowers the bound.
         box = list(zip(-self.weight, self.weight, strict=True))
         return -optimize.minimize(
             negated, np.zeros(len(box)), jac=True, bounds=box, method="L-BFGS-B", options=options
