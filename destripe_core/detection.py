@@ -96,9 +96,10 @@ def _find_pattern(
     scan_rows = block_scan_rows(geometry, field.values.shape)
     spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
     ratios = _peak_ratios(spectrum, geometry.period)
-    if geometry.period and max(ratios) < EXPECTED_PEAK_RATIO:
-        of_gain = _peak_ratios(measure_spectrum(ripple.as_gain(), scan_rows, field.values.shape[1]), geometry.period)
-        ratios = max(ratios, of_gain, key=max)
+    for weighted in (Ripple.as_gain, Ripple.evened):
+        if geometry.period and max(ratios) < EXPECTED_PEAK_RATIO:
+            other = measure_spectrum(weighted(ripple), scan_rows, field.values.shape[1])
+            ratios = max(ratios, _peak_ratios(other, geometry.period), key=max)
     if max(ratios, default=0) < EXPECTED_PEAK_RATIO:
         return spectrum, ratios, Pattern.absent(ripple, scan_rows)
     return spectrum, ratios, fit_pattern(ripple, scan_rows, geometry, field, faults)

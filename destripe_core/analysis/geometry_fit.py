@@ -56,6 +56,11 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
     if nominal.period and (tallest := _tallest(found)) < PEAK_RATIO:
         of_gain = peaks(ripple.as_gain() for ripple in ripples)[1]
         found = of_gain if _tallest(of_gain) > tallest else found
+    if (tallest := _tallest(found)) < (PEAK_RATIO if nominal.period else _SHARP_PEAK_RATIO):
+        evened = peaks(ripple.evened() for ripple in ripples)[1]
+        # Its floor is higher, and may hide all but one harmonic.
+        if _tallest(evened) > tallest and _most_detectors(evened) >= _most_detectors(found):
+            found = evened
     if not found:
         return _follow_drift(candidates, spectra, nominal)
     best = max(found, key=lambda fit: fit.strength / _handicap(fit.geometry))
@@ -68,6 +73,10 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
 
 def _tallest(fits: Sequence[_Fit]) -> float:
     return max((fit.peak_ratio for fit in fits), default=0.0)
+
+
+def _most_detectors(fits: Sequence[_Fit]) -> int:
+    return max((fit.geometry.detectors for fit in fits), default=0)
 
 
 def _handicap(geometry: ScanGeometry) -> float:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from destripe_core.arrays import Doubles, Field, Floats, Mask
+from destripe_core.arrays import Doubles, Field, Floats, Mask, quantile
 from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.vectors import WIDTH, dot_sixteens, sum_sixteens
 
@@ -21,6 +21,8 @@ WHITE_GAIN = 1.5
 _VARIANCE_FLOOR = 0.3
 # A gain error can make true stripes several times stronger in one place, and so their energy this many times.
 _UNEVEN, _TILE_ROWS = 25.0, 16
+# Evened weights approach this quantile of the plain ones.
+_EVENED_QUANTILE = 0.9
 # Results are transposed so many rows at a time, which fills whole cache lines.
 _HELD_ROWS = 16
 # The image is reduced in strips of so many rows, each only as wide as its data, which passes over most of space.
@@ -63,6 +65,15 @@ class Ripple:
         other = like or self
         excess = other.level - other.quiet_level
         return replace(self, mean=self.mean * np.sign(excess), weight=self.quietness * np.abs(excess))
+
+    def evened(self) -> Ripple:
+        """With less trust in the quietest blocks.
+
+        Where a few patches hold most of the weight, a peak is broad and raises the floor that it is measured against.
+        """
+        if not (present := self.weight[self.weight > 0]).size:
+            return self
+        return replace(self, weight=capped(self.weight, float(quantile(present, _EVENED_QUANTILE))))
 
 
 @dataclass(frozen=True)

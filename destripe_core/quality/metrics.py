@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -135,9 +135,11 @@ def _noise_reduction(analysis: Analysis, after: Ripple) -> float | None:
     if period:
         for order in harmonics(period):
             stripes[old.near(order / period, bins=3)] = True
-        if (old.power / old.floor)[stripes].max() < EXPECTED_PEAK_RATIO:  # The pattern was found as a gain.
-            old = measure_spectrum(analysis.ripple.as_gain(), analysis.scan_rows, columns)
-            after = after.as_gain(like=analysis.ripple)
+        # With the weights by which the pattern was found.
+        plain = after
+        for weighted in (partial(Ripple.as_gain, like=analysis.ripple), Ripple.evened):
+            if (old.power / old.floor)[stripes].max() < EXPECTED_PEAK_RATIO:
+                old, after = measure_spectrum(weighted(analysis.ripple), analysis.scan_rows, columns), weighted(plain)
     else:
         stripes[(old.frequency >= _DRIFT_FREQUENCY) & (old.frequency <= 0.5)] = True
     power, new = old.power[stripes].sum(), measure_spectrum(after, analysis.scan_rows, columns)

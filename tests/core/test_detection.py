@@ -5,7 +5,8 @@ import pytest
 
 from destripe_core import ScanGeometry, agri_geometry, destripe, detect
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
-from tests.support import CURVED, cloudy_scene
+from tests.core import bands
+from tests.support import CURVED, cloudy_scene, gain_db
 
 NOMINAL = replace(CURVED, period=3.954, tilt=0)
 
@@ -13,6 +14,12 @@ NOMINAL = replace(CURVED, period=3.954, tilt=0)
 def striped(geometry, seed=1, **model):
     scene = cloudy_scene()
     return scene + stripe_layer(scene, geometry, StripeModel(**model), seed)
+
+
+def rough_but_for_some_rows(scene, seed):
+    noise = np.random.default_rng(seed).normal(0, 40, scene.shape)
+    noise[190:220] = 0
+    return (scene + noise).astype("f4")
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -74,3 +81,21 @@ def test_each_satellite_has_its_own_period():
 def test_a_strong_harmonic_is_not_taken_for_the_period():
     offsets = 50 * np.resize([1, -1, -1, 1, 0, 0, 0, -1, 0, 1], 400)[:, None]
     assert detect(cloudy_scene() + 10 * offsets).period == 10
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("true", "given"), [(ScanGeometry(period=4), None), (CURVED, NOMINAL)])
+def test_a_peak_is_found_where_a_few_calm_rows_hold_most_of_the_weight(true, given, seed):
+    scene = rough_but_for_some_rows(cloudy_scene(), seed)
+    image = scene + stripe_layer(scene, true, StripeModel(pattern=8), seed)
+    result = destripe(image, geometry=given)
+    assert result.detection.period == pytest.approx(true.period, rel=0.003)
+    assert gain_db(scene, image, result.image) > 15
+    assert not detect(scene, geometry=given).striped
+
+
+def test_such_a_band_does_not_pass_for_clean():
+    truth = np.rint(rough_but_for_some_rows(bands.clean().counts, 0)).astype("u2")
+    result = bands.judged(bands.striped(truth, pattern=4), truth)
+    assert (result.record.outcome, result.record.detection.periodic) == ("corrected", True)
+    assert result.gain_db > 15
