@@ -6,7 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
-import tarfile
+import zipfile
 from pathlib import Path
 
 import pystac
@@ -45,11 +45,12 @@ Path(out, "..", "settings.toml").write_text(as_toml(strict))
 
 
 def source_of(release, folder):
-    archive = subprocess.run(["git", "archive", release, "destripe_core", "flows"], cwd=ROOT, capture_output=True)
+    command = ["git", "archive", "--format=zip", release, "destripe_core", "flows"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if archive.returncode:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"git history does not hold release {release}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+    with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder)
     return folder
 
 
