@@ -15,7 +15,7 @@ from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO, LONGEST_PER
 from destripe_core.analysis.lines import LineMap, block_scan_rows
 from destripe_core.analysis.pattern import Pattern, fit_pattern
 from destripe_core.analysis.ripple import Ripple, measure_ripple
-from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_spectrum
+from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_evened, measure_spectrum
 from destripe_core.arrays import Doubles, Field, Floats
 from destripe_core.faults.lines import LineFaults, find_line_faults
 from destripe_core.geometry import ScanGeometry
@@ -96,10 +96,12 @@ def _find_pattern(
     scan_rows = block_scan_rows(geometry, field.values.shape)
     spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
     ratios = _peak_ratios(spectrum, geometry.period)
-    for weighted in (Ripple.as_gain, Ripple.evened):
-        if geometry.period and max(ratios) < EXPECTED_PEAK_RATIO:
-            other = measure_spectrum(weighted(ripple), scan_rows, field.values.shape[1])
-            ratios = max(ratios, _peak_ratios(other, geometry.period), key=max)
+    if geometry.period and max(ratios) < EXPECTED_PEAK_RATIO:
+        of_gain = _peak_ratios(measure_spectrum(ripple.as_gain(), scan_rows, field.values.shape[1]), geometry.period)
+        ratios = max(ratios, of_gain, key=max)
+    if geometry.period and max(ratios) < EXPECTED_PEAK_RATIO:
+        evened = _peak_ratios(measure_evened(ripple, scan_rows, field.values.shape[1]), geometry.period)
+        ratios = max(ratios, evened, key=max)
     if max(ratios, default=0) < EXPECTED_PEAK_RATIO:
         return spectrum, ratios, Pattern.absent(ripple, scan_rows)
     return spectrum, ratios, fit_pattern(ripple, scan_rows, geometry, field, faults)
@@ -148,5 +150,4 @@ def _verdict(
 def _peak_ratios(spectrum: Spectrum, period: float | None) -> list[float]:
     if period is None:
         return []
-    ratio = spectrum.power / spectrum.floor
-    return [float(ratio[spectrum.near(order / period)].max()) for order in harmonics(period)]
+    return [float(spectrum.ratio[spectrum.near(order / period)].max()) for order in harmonics(period)]

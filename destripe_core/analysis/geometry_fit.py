@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from destripe_core.analysis.lines import block_scan_rows
 from destripe_core.analysis.ripple import Ripple
-from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_spectrum
+from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_evened, measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.geometry import ScanGeometry, whole_columns
 from destripe_core.parallel.threads import parallel_map
@@ -46,8 +46,10 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
         candidates.append(nominal.straightened())
     scan_rows = [block_scan_rows(candidate, shape) for candidate in candidates]
 
-    def peaks(given: Iterable[Ripple]) -> tuple[list[list[Spectrum]], list[_Fit]]:
-        spectra = parallel_map(lambda ripple: [measure_spectrum(ripple, rows, shape[1]) for rows in scan_rows], given)
+    def peaks(
+        given: Iterable[Ripple], measure: Callable[[Ripple, Doubles, int], Spectrum] = measure_spectrum
+    ) -> tuple[list[list[Spectrum]], list[_Fit]]:
+        spectra = parallel_map(lambda ripple: [measure(ripple, rows, shape[1]) for rows in scan_rows], given)
         fits = [_fit(bands, candidate) for candidate, *bands in zip(candidates, *spectra, strict=True) if bands]
         return spectra, [fit for fit in fits if fit]
 
@@ -57,7 +59,7 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
         of_gain = peaks(ripple.as_gain() for ripple in ripples)[1]
         found = of_gain if _tallest(of_gain) > tallest else found
     if (tallest := _tallest(found)) < (PEAK_RATIO if nominal.period else _SHARP_PEAK_RATIO):
-        evened = peaks(ripple.evened() for ripple in ripples)[1]
+        evened = peaks(ripples, measure_evened)[1]
         # Its floor is higher, and may hide all but one harmonic.
         if _tallest(evened) > tallest and _most_detectors(evened) >= _most_detectors(found):
             found = evened
@@ -123,7 +125,7 @@ def _high(spectrum: Spectrum) -> NDArray[np.intp]:
 
 
 def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
-    ratios = np.array([spectrum.power / spectrum.floor for spectrum in spectra])
+    ratios = np.array([spectrum.ratio for spectrum in spectra])
     period = _best_period(spectra[0], ratios.max(axis=0), candidate.period)
     if period is None:
         return None

@@ -8,7 +8,7 @@ of it. Frequencies are in cycles a scan row, and amplitudes in the field's units
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,12 +35,14 @@ class Spectrum:
         frequency: Cycles a scan row.
         columns: Each group's centre.
         resolution: The distance between independent frequencies.
+        ceiling: The most power that counts towards a peak.
     """
 
     amplitude: NDArray[np.complex64]
     frequency: Doubles
     columns: Doubles
     resolution: float
+    ceiling: Doubles | float = np.inf
 
     @cached_property
     def power(self) -> Doubles:
@@ -55,6 +57,10 @@ class Spectrum:
         edges = np.searchsorted(self.frequency, [knots - reach, knots + reach])
         medians = [np.sort(self.power[low:high])[(high - low) // 2] for low, high in edges.T]
         return np.asarray(np.maximum(np.interp(self.frequency, knots, medians), 1e-9 * self.power.max() + 1e-30))
+
+    @cached_property
+    def ratio(self) -> Doubles:
+        return np.asarray(np.minimum(self.power, self.ceiling) / self.floor)
 
     def near(self, frequency: float, bins: float = 1.5) -> slice:
         """The frequencies within some resolution steps of one."""
@@ -80,6 +86,12 @@ def measure_spectrum(ripple: Ripple, scan_rows: Doubles, columns: int) -> Spectr
     amplitude = fft.rfft(profiles)[:, : len(frequency)] / max(float(ripple.weight.sum(dtype=np.float64)), 1e-30)
     centres = np.bincount(group, block_centres(columns)) / np.bincount(group)
     return Spectrum(amplitude, frequency, centres, 1 / rows)
+
+
+def measure_evened(ripple: Ripple, scan_rows: Doubles, columns: int) -> Spectrum:
+    """With evened weights, which may narrow a peak but not raise it: what grows in the rough parts is cloud streets."""
+    plain = measure_spectrum(ripple, scan_rows, columns)
+    return replace(measure_spectrum(ripple.evened(), scan_rows, columns), ceiling=plain.power)
 
 
 @kernel

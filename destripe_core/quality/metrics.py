@@ -138,7 +138,7 @@ def _noise_reduction(analysis: Analysis, after: Ripple) -> float | None:
         # With the weights by which the pattern was found.
         plain = after
         for weighted in (partial(Ripple.as_gain, like=analysis.ripple), Ripple.evened):
-            if (old.power / old.floor)[stripes].max() < EXPECTED_PEAK_RATIO:
+            if old.ratio[stripes].max() < EXPECTED_PEAK_RATIO:
                 old, after = measure_spectrum(weighted(analysis.ripple), analysis.scan_rows, columns), weighted(plain)
     else:
         stripes[(old.frequency >= _DRIFT_FREQUENCY) & (old.frequency <= 0.5)] = True

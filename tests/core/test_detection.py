@@ -99,3 +99,12 @@ def test_such_a_band_does_not_pass_for_clean():
     result = bands.judged(bands.striped(truth, pattern=4), truth)
     assert (result.record.outcome, result.record.detection.periodic) == ("corrected", True)
     assert result.gain_db > 15
+
+
+@pytest.mark.parametrize("seed", [0, 3, 5])
+def test_even_weights_do_not_make_a_pattern_of_cloud_streets(seed):
+    """On these seeds the plain weights do not either. On others, streets so near the scan's direction fool both."""
+    rng, (rows, columns) = np.random.default_rng(seed), np.indices((400, 800))
+    patch = np.exp(-(((rows - 200) / 100) ** 2) - ((columns - 400) / 150) ** 2)
+    streets = np.sin(2 * np.pi * (rows + 0.04 * columns) / 6) + rng.normal(size=rows.shape)
+    assert not detect(cloudy_scene(seed=seed) + 20 * patch * streets).periodic
