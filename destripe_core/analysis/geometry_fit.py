@@ -19,6 +19,8 @@ from destripe_core.parallel.threads import parallel_map
 PEAK_RATIO = 25.0
 # Where the period is known to a few per cent there are few frequencies to try, and less will do.
 EXPECTED_PEAK_RATIO = 12.0
+# A wave that goes along the whole scan line has this ratio in most groups of columns.
+_EVERYWHERE_RATIO = 4.0
 LONGEST_PERIOD = 48.0
 _FEWEST_SWEEPS = 6
 _NOMINAL_TOLERANCE = 0.03
@@ -126,7 +128,7 @@ def _high(spectrum: Spectrum) -> NDArray[np.intp]:
 
 def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
     ratios = np.array([spectrum.ratio for spectrum in spectra])
-    period = _best_period(spectra[0], ratios.max(axis=0), candidate.period)
+    period = _best_period(spectra, ratios.max(axis=0), candidate.period)
     if period is None:
         return None
     frequency, resolution = spectra[0].frequency, spectra[0].resolution
@@ -157,19 +159,25 @@ def _fit(spectra: Sequence[Spectrum], candidate: ScanGeometry) -> _Fit | None:
     return _Fit(geometry, float(strength[best]), float(ratios.max()))
 
 
-def _best_period(spectrum: Spectrum, ratio: Doubles, nominal: float | None) -> float | None:
+def _best_period(spectra: Sequence[Spectrum], ratio: Doubles, nominal: float | None) -> float | None:
     """The period whose harmonics collect the most peaks, near the nominal one if that does about as well."""
+    spectrum = spectra[0]
     lowest = max(1 / LONGEST_PERIOD, _FEWEST_SWEEPS * spectrum.resolution)
     fundamental = np.arange(lowest, 0.52, spectrum.resolution / 16)
     most = np.maximum(1, np.rint(1 / fundamental) // 2)
-    score, tallest = np.zeros_like(fundamental), np.zeros_like(fundamental)
+    score, tallest, peaks = np.zeros((3, len(fundamental)))
     for harmonic in range(1, int(most.max(initial=0)) + 1):
         held = slice(0, int(np.count_nonzero(most >= harmonic)))
         height = np.interp(harmonic * fundamental[held], spectrum.frequency, ratio)
         score[held] += np.sqrt(height) - _HARMONIC_COST
         tallest[held] = np.maximum(tallest[held], height)
+        peaks[held] += height >= EXPECTED_PEAK_RATIO
     near = np.abs(fundamental * (nominal or 0) - 1) < _NOMINAL_TOLERANCE
     score[tallest < np.where(near, EXPECTED_PEAK_RATIO, PEAK_RATIO)] = -np.inf
+    # More detectors than expected would make several peaks. One long wave alone, and in one part, is the scene's.
+    if nominal and (alone := (fundamental * nominal < 1) & ~near & (peaks < 2) & np.isfinite(score)).any():
+        everywhere = np.max([band.ratio_everywhere() for band in spectra], axis=0)
+        score[alone & (np.interp(fundamental, spectrum.frequency, everywhere) < _EVERYWHERE_RATIO)] = -np.inf
     if not np.isfinite(score).any():
         return None
     if nominal:

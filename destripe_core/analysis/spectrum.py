@@ -62,6 +62,13 @@ class Spectrum:
     def ratio(self) -> Doubles:
         return np.asarray(np.minimum(self.power, self.ceiling) / self.floor)
 
+    def ratio_everywhere(self) -> Doubles:
+        """The power over the floor that three quarters of the groups with data reach, each against its own floor."""
+        power = np.square(np.abs(self.amplitude)) / self.floor
+        own = np.median(power, axis=1)
+        has_data = own >= 1e-6 * own.max()
+        return np.asarray(np.quantile(power[has_data] / np.maximum(own[has_data, None], 1e-30), 0.25, axis=0))
+
     def near(self, frequency: float, bins: float = 1.5) -> slice:
         """The frequencies within some resolution steps of one."""
         reach = bins * self.resolution
