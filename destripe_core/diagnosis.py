@@ -60,9 +60,8 @@ def diagnose(
         outcome, reason = BandOutcome.CLEAN, f"stripes of {found.amplitude:.2f} counts are too weak to correct"
     else:
         outcome, reason = BandOutcome.STRIPED, " and ".join(_kinds(found))
-    record = _record(band, flags, outcome, reason, *_noise_findings(noise, analysis, band.stride)).changed(
-        detection=found
-    )
+    findings = (*_noise_findings(noise, analysis, band.stride), *_street_findings(analysis.ripple))
+    record = _record(band, flags, outcome, reason, *findings).changed(detection=found)
     unit = "amplitude_kelvin" if band.channel.infrared else "amplitude_reflectance"
     record = record.changed(**{unit: found.amplitude * band.value_per_count()})
     return Diagnosis(record, flags, analysis, noise, clipped)
@@ -105,6 +104,13 @@ def _kinds(found: Detection) -> list[str]:
         "restless lines": found.restless_lines,
     }
     return [kind for kind, present in kinds.items() if present]
+
+
+def _street_findings(ripple: Ripple) -> Iterator[str]:
+    if ripple.streets is not None:
+        first, last = np.flatnonzero(ripple.streets.any(axis=0))[[0, -1]]
+        share = np.count_nonzero(ripple.streets) / np.count_nonzero(ripple.quietness)
+        yield f"cloud streets hide any stripes in {share:.1%} of the pixels, between rows {first} and {last}"
 
 
 def _noise_findings(noise: Noise, analysis: Analysis, stride: int) -> Iterator[str]:

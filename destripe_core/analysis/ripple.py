@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from destripe_core.analysis.streets import find_streets, usual_on_rows
 from destripe_core.arrays import Doubles, Field, Floats, Mask, quantile
 from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.vectors import WIDTH, dot_sixteens, sum_sixteens
@@ -21,6 +22,8 @@ WHITE_GAIN = 1.5
 _VARIANCE_FLOOR = 0.3
 # A gain error can make true stripes several times stronger in one place, and so their energy this many times.
 _UNEVEN, _TILE_ROWS = 25.0, 16
+# The factor on the weights in cloud streets. It is not 0, which would say that there are no data.
+_IN_STREETS = 1e-5
 # Evened weights approach this quantile of the plain ones.
 _EVENED_QUANTILE = 0.9
 # Results are transposed so many rows at a time, which fills whole cache lines.
@@ -34,9 +37,10 @@ class Ripple:
     """Weighted block means, indexed [block, row], in the field's units. A weight of 0 marks a block with no data.
 
     Attributes:
-        quietness: The sum of the pixels' inverse variances.
-        weight: The same, less the patches that look like cloud streets.
+        quietness: The sum of the pixels' inverse variances, and next to nothing in `streets`.
+        weight: The same, less the patches whose ripple is far stronger than elsewhere on their rows.
         level: The mean of the scene itself.
+        streets: Where the scene has waves of its own along the rows, if anywhere.
     """
 
     mean: Floats
@@ -44,13 +48,14 @@ class Ripple:
     level: Floats
     quietness: Floats
     stride: int = 1
+    streets: Mask | None = None
 
     def without(self, layer: Floats) -> Ripple:
         """The ripple of the image less a layer on [block, row]."""
         present = self.quietness > 0
         mean = (self.mean - second_difference(layer, self.stride)) * present
         weight = self.quietness * _evenness(mean, self.quietness)
-        return Ripple(mean, weight, (self.level - layer) * present, self.quietness, self.stride)
+        return Ripple(mean, weight, (self.level - layer) * present, self.quietness, self.stride, self.streets)
 
     @property
     def quiet_level(self) -> np.float32:
@@ -114,15 +119,20 @@ def second_difference(values: Floats, stride: int) -> Floats:
     return out
 
 
-def measure_ripple(field: Field, *, stride: int = 1, destriped: bool = False, guide: Guide | None = None) -> Ripple:
+def measure_ripple(
+    field: Field, *, stride: int = 1, destriped: bool = False, guide: Guide | None = None, like: Ripple | None = None
+) -> Ripple:
     """Each row less the mean of the rows `stride` above and below it.
 
     The variance is judged along the rows, which stripes hardly touch. In a `destriped` field it is judged from the
     ripple itself, which also sees the edges that run along the rows. What a `guide` predicts is taken out.
+    Cloud streets are looked for, unless they are to be `like` those in another ripple of the same scene.
     """
     quietness, mean, level = _block_means(field, (stride, stride), destriped, guide)
+    if (streets := like.streets if like else find_streets(mean, level, quietness > 0)) is not None:
+        quietness[streets] *= _IN_STREETS
     weight = quietness if destriped else quietness * _evenness(mean, quietness)
-    return Ripple(mean, weight, level, quietness, stride)
+    return Ripple(mean, weight, level, quietness, stride, streets)
 
 
 def measure_steps(field: Field) -> tuple[Floats, Floats]:
@@ -142,15 +152,14 @@ def _block_means(field: Field, reach: tuple[int, int], destriped: bool, guide: G
 
 
 def _evenness(mean: Floats, weight: Floats) -> Floats:
-    """A factor on the weights, 1 / (1 + excess²), that leaves out patches of cloud streets.
+    """A factor on the weights, 1 / (1 + excess²), that leaves out what does not go on along the rows.
 
     The excess is a tile's mean square ripple over `_UNEVEN` times the lower quartile of that along the same rows.
     """
     starts = np.arange(0, mean.shape[1], _TILE_ROWS)
     energy, count = np.zeros((2, len(mean), len(starts)), np.float32)
     _tile_energies(mean, weight, energy, count)
-    ordered, present = np.sort(np.where(count > 0, energy, np.inf), axis=0), np.count_nonzero(count, axis=0)
-    usual = ordered[np.minimum(present // 4, len(mean) - 1), np.arange(len(starts))]
+    usual = usual_on_rows(energy, count > 0)
     factor = 1 / (1 + (energy / (_UNEVEN * usual + 1)).astype(np.float64) ** 2)
     return np.repeat(np.maximum(factor, 1e-6).astype(np.float32), _TILE_ROWS, axis=1)[:, : mean.shape[1]]
 

@@ -36,7 +36,7 @@ def refined(
     overall: Response, ripple: Ripple, scan_rows: Doubles, level: Floats, field: Field, faults: Floats | None
 ) -> tuple[Response, Doubles]:
     """A better response and better scan rows, from a first fit to `ripple`, which is the field's less its `faults`."""
-    wide = measure_ripple(field, stride=max(2, round(_WIDE_STRIDE * overall.period)))
+    wide = measure_ripple(field, stride=max(2, round(_WIDE_STRIDE * overall.period)), like=ripple)
     wide = wide if faults is None else wide.without(faults)
     wide = replace(wide, weight=wide.quietness * (ripple.weight > 0))
     for tiles in _COARSE_ROUNDS:

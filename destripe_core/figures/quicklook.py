@@ -123,8 +123,10 @@ def _draw_overview(sheet: Sheet, pixels: _Pixels, window: tuple[slice, slice]) -
 def _draw_spectra(sheet: Sheet, pixels: _Pixels, geometry: ScanGeometry) -> None:
     field, curves = pixels.band.field(), {}
     scan_rows = block_scan_rows(geometry, field.values.shape)
-    for label, shown, colour in (("before", field, ORANGE), ("after", field.holding(pixels.corrected), BLUE)):
-        spectrum = measure_spectrum(measure_ripple(shown), scan_rows, field.values.shape[1])
+    before = measure_ripple(field)
+    after = measure_ripple(field.holding(pixels.corrected), like=before)
+    for label, ripple, colour in (("before", before, ORANGE), ("after", after, BLUE)):
+        spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
         curves[label] = 10 * np.log10(spectrum.power * field.unit**2 + 1e-12), colour
     title = "Spectrum of the ripple across the scan lines, dB counts²"
     sheet.curves((420, 368, 660, 222), spectrum.frequency, curves, title, "cycles a scan row")

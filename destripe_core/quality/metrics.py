@@ -71,7 +71,7 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
         for chosen in (ranked.uniform(), ranked.sharp(), ranked.typical())
     )
     icv_before, icv_after = map(windows.inverse_variation, uniform)
-    ripple, sums = measure_ripple(after), Sums.of(before, after, expectation)
+    ripple, sums = measure_ripple(after, like=analysis.ripple), Sums.of(before, after, expectation)
     rounding = (quantum / before.unit) ** 2 / 12
     leak, uneven = scene_leak(analysis, sums, rounding), unevenness(analysis, sums, rounding)
     left = _stripes_left(baseline, ripple, rounding)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from itertools import takewhile
 from typing import TYPE_CHECKING
@@ -89,6 +90,8 @@ def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeo
         (bench := Workbench(copy, channel)).screen()
         ripple = measure_ripple(bench.band(stride).field())
         bench.save(Part.RIPPLE, [ripple.mean, ripple.weight, ripple.level, ripple.quietness])
+        if ripple.streets is not None:
+            bench.save(Part.STREETS, ripple.streets)
         return ripple
 
     ripples = parallel_map(measured, channels, bands_at_once(header.shape))
@@ -136,7 +139,7 @@ def _diagnosed(
 
     band, lead = bench.band(stride), guide_field(bench.copy, guide, stride) if guide else None
     surveyed = bench.take(Part.RIPPLE) if stride == bench.stride else None
-    ripple = None if surveyed is None else Ripple(*surveyed)
+    ripple = None if surveyed is None else replace(Ripple(*surveyed), streets=bench.take(Part.STREETS))
     return band, diagnosis.diagnose(band, with_stride(geometry, stride), recipe.detection, lead, ripple)
 
 

@@ -24,6 +24,7 @@ class Part(StrEnum):
     TABLE = auto()
     HISTOGRAM = auto()
     RIPPLE = auto()
+    STREETS = auto()
     SCREENED = auto()  # The flags that the counts alone show.
     FLAGS = auto()  # With those that the analysis has added.
     CORRECTED = auto()

@@ -180,3 +180,13 @@ def test_a_geo_file_is_ignored(granule, tmp_path, out):
     geo = rewritten(granule, tmp_path / "geo", place=lambda name: name.replace("NOMChannel", "Angle"))
     code, (outcome,) = process(geo.rename(geo.with_name(geo.name.replace("FDI", "GEO"))), "--out", out)
     assert (code, outcome["status"]) == (0, "ignored")
+
+
+def test_cloud_streets_are_kept_and_named(granule, out, usual):
+    rows, columns = np.indices(usual["C09"].shape)
+    streets = 80 * np.exp(-(((rows - 128) / 70) ** 2) - ((columns - 120) / 70) ** 2) * np.sin(2 * np.pi * rows / 4.2)
+    with h5py.File(granule, "r+") as file:
+        file["Data/NOMChannel09"][...] += np.rint(streets).astype("i2").view("u2")
+    removed, outcome = corrections(granule, out)
+    assert abs(np.vdot(removed["C09"] - usual["C09"], streets) / np.vdot(streets, streets)) < 0.02
+    assert [band["band"] for band in outcome["bands"] if "cloud streets" in band["reason"]] == ["C09"]

@@ -74,7 +74,7 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     guide = fit_guide(corrected, analysis.guide) if analysis.guide and parameters.use_guide else None
     plausible, observed = _plausibility(drift * drift / unrest, first.weight), []
     for stride, trust in _SECOND_PASS.items():
-        ripple = measure_ripple(corrected, stride=stride, destriped=True, guide=guide)
+        ripple = measure_ripple(corrected, stride=stride, destriped=True, guide=guide, like=analysis.ripple)
         # The first pass's drift is put back, so that the second estimates all of it afresh.
         mean, weight = ripple.mean + second_difference(drift, stride), ripple.weight * plausible
         observed.append((replace(ripple, mean=mean, weight=weight), trust))
