@@ -92,13 +92,26 @@ def scene(rng, source):
     return replace(band, counts=band.counts[top : top + rows, left : left + columns].copy()), nominal
 
 
-def make_case(seed, kind=None, amplitude=None, source=None):
+def cloud_streets(rng, shape):
+    """A patch of waves within a few degrees of the rows, with some texture. Half have about the stripes' period."""
+    rows, columns = np.indices(shape, "f4")
+    down, along = (rng.uniform(0.1, 0.9) * side for side in shape)
+    patch = np.exp(-(((rows - down) / rng.uniform(20, 150)) ** 2) - ((columns - along) / rng.uniform(40, 250)) ** 2)
+    period = rng.choice([rng.uniform(3.8, 4.1), rng.uniform(2.5, 12)])
+    bend = rng.uniform(0, 3) * np.sin(columns / rng.uniform(15, 80))
+    waves = np.sin(2 * np.pi * (rows + rng.normal(0, 0.03) * columns) / period + bend)
+    return between(rng, 5, 80) * patch * (waves + rng.uniform(0, 1) * rng.normal(size=shape))
+
+
+def make_case(seed, kind=None, amplitude=None, source=None, streets=False):
     """Half of the cases are steady, unless the kind is given. `amplitude` is that of the steady stripes, in counts."""
     rng = np.random.default_rng(seed)
     source = source or str(rng.choice(SOURCES))
     kind = kind or str(rng.choice(["steady"] * (len(KINDS) - 2) + list(KINDS)))
     band, nominal = scene(rng, source)
     truth = np.where(band.counts < 65534, band.counts, np.nan)
+    if streets:
+        truth = np.clip(np.rint(truth + cloud_streets(rng, truth.shape)), 1, 4094)
     true = replace(nominal, period=nominal.period * rng.uniform(0.994, 1.006), tilt=rng.uniform(-8e-4, 8e-4))
     if amplitude is None:
         amplitude = between(rng, 0.8, 30) if kind == "steady" else between(rng, 1.5, 6)

@@ -6,6 +6,7 @@ results prompted, move on to new ones.
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -84,9 +85,9 @@ def contenders(rng):
     ]
 
 
-def judge(seed, contested=False):
+def judge(seed, contested=False, **choices):
     """The default method's result on one case, then those of its contenders."""
-    kernels._threads, case = 1, make_case(seed)
+    kernels._threads, case = 1, make_case(seed, **choices)
     band, geometry = case.band, fit_geometry([measure_ripple(case.band.field())], case.truth.shape, case.nominal)
     found = diagnose(band, geometry, DetectionLimits())
     if found.analysis is None:
@@ -161,5 +162,17 @@ def detection(work):
     yield from table(["Rms in counts", *map(str, amplitudes)], [["Found striped", *row]])
 
 
+def streets(work):
+    def row(amplitude):
+        one = partial(judge, kind="steady", amplitude=amplitude, source="infrared", streets=True)
+        results = [result for found in on_both_cores(one, SEEDS[-300:]) for result in found]
+        harmful = [r for r in results if r.gain_db <= HARM_DB]
+        passed = [r.after for r in harmful if not r.refusals]
+        held = sum(bool(r.refusals) for r in results)
+        return list(map(str, [amplitude, held, len(harmful), len(passed), f"{max(passed, default=0):.1f}"]))
+
+    yield from table(["Stripes, counts", "Held", "Harmful", "Yet passed", "Their largest error"], map(row, (0, 1, 4)))
+
+
 if __name__ == "__main__":
-    main(calibration, detection)
+    main(calibration, detection, streets)
