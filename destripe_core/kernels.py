@@ -59,6 +59,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def inner(function: Function) -> Function:
+    """For what only kernels call, and is too long to inline. Their cached code holds it, so it is not loaded again."""
+    return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
 def inline(function: Function) -> Function:
     """Compile into the kernels that call it. Numba's cache misses edits across files, so keep both in one."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.arrays import Doubles, Floats
-from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.kernels import in_parallel, inline, inner, kernel
 
 _KNOTS, _LEVEL_BINS, _PHASE_BINS_A_LINE = 9, 32, 16
 # How far the response reaches beyond each end knot, as a multiple of the distance between those.
@@ -304,7 +304,7 @@ def between(entries: Floats, place: np.uint32, share: np.float32) -> np.float32:
     return entries[place] + share * (entries[place + np.uint32(1)] - entries[place])  # type: ignore[no-any-return]
 
 
-@kernel
+@inner
 def _phase(position: float, phases: int) -> np.uint32:
     """The nearest of so many bins round the cycle."""
     turns = (position + 0.5) / phases

@@ -12,7 +12,7 @@ import numpy as np
 
 from destripe_core.analysis.streets import find_streets, usual_on_rows
 from destripe_core.arrays import Doubles, Field, Floats, Mask, quantile
-from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.kernels import in_parallel, inline, inner, kernel
 from destripe_core.vectors import WIDTH, dot_sixteens, sum_sixteens
 
 BLOCK = 16
@@ -201,7 +201,7 @@ def _reduce(
             )  # fmt: skip
 
 
-@kernel
+@inner
 def _reduce_strip(
     start: int, stop: int, first_block: int, end_block: int, values: Floats, valid: Mask, guide: Floats, guided: Mask,
     slope: Floats, tile_rows: int, up: int, down: int, destriped: bool, width: int, out: Floats,
