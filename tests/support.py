@@ -31,7 +31,7 @@ ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "agri_destripe"]
 SMALL = Simulation(rows=range(400, 656), columns=range(1500, 2012), bands=(2, 8, 9, 14), strength=3)
 # One band that is still corrected, for tests of what becomes of a granule, whatever is in it.
-SLIGHT = replace(SMALL, rows=range(400, 528), columns=range(1500, 1756), bands=(9,))
+SLIGHT = replace(SMALL, rows=range(400, 528), columns=range(1500, 1756), bands=(9,), strength=1.5)
 CURVED = replace(agri_geometry(first_row=300, first_column=1200), period=3.96, tilt=4e-4)
 PREFIX = "Z_SATE_C_BAWX_20250115061530_P_"
 _KEPT = TemporaryDirectory(prefix="agri-destripe-tests-")
