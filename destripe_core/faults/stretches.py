@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from destripe_core.analysis.ripple import response
-from destripe_core.arrays import Doubles, Floats, quantile
+from destripe_core.arrays import Doubles, Floats, Mask, quantile
 from destripe_core.kernels import kernel
 
 # In blocks: from 128 columns up.
@@ -35,16 +35,22 @@ _BLOCKS, _SIGNIFICANCE = (10, 16), (20.0, 14.0)
 _PRECISION = 0.25
 _MOST_TRIED = 2000
 _MARGIN = 3
+# A second fault so many lines away spoils the match of one alone.
+_CLOSE_LINES = (-3, -2, 2, 3)
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """`profile` and `ripple` are on the lines from `first_line` on. `cover` is the share of each block that is off."""
+    """`profile` and `ripple` are on the lines from `first_line` on. `cover` is the share of each block that is off.
+
+    If it was matched together with a second fault, that lies `to_other` lines on.
+    """
 
     first_line: int
     profile: Doubles
     ripple: Doubles
     cover: Doubles
+    to_other: int = 0
 
     @property
     def lines(self) -> slice:
@@ -88,10 +94,16 @@ def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stret
         candidates += [(sizes[at, line] * totals[at, line] ** 0.5, starts[at], window, line) for at, line in peaks]
     found, left = [], ripple.copy() if candidates else ripple
     thicknesses = sorted({1, 2, 4, detectors})
-    for _, start, window, line in sorted(candidates, reverse=True)[:_MOST_TRIED]:
-        if stretch := _examine(left, precision, slice(start, start + window), line, thicknesses):
+
+    def taken_out(window: slice, line: int) -> Stretch | None:
+        if stretch := _examine(left, precision, window, line, thicknesses):
             left[:, stretch.lines] -= np.outer(stretch.cover, stretch.ripple).astype(np.float32)
             found.append(stretch)
+        return stretch
+
+    for _, start, window, line in sorted(candidates, reverse=True)[:_MOST_TRIED]:
+        if (stretch := taken_out(blocks := slice(start, start + window), line)) and stretch.to_other:
+            taken_out(blocks, line + stretch.to_other)  # That one may have made no peak of its own.
     return found
 
 
@@ -164,6 +176,31 @@ def _best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, thi
             if misfit < _UNEXPLAINED * explained and abs(sizes[form]) > _LEAST_UNITS and explained > most:
                 size, most = sizes[form], explained
                 best = Stretch(first + span.start, size * profiles[form], size * templates[form], np.zeros(0))
+    if best is None and (pair := _one_of_two(means, known, line, usual)):
+        best = replace(pair, first_line=first + pair.first_line)
+    return best
+
+
+def _one_of_two(means: Doubles, known: Mask, line: int, usual: float) -> Stretch | None:
+    """Two faults of single lines that lie so close that neither explains the ripple alone: the one at `line`."""
+    (profiles, templates), best, least = _shapes(1), None, np.inf
+    for apart in _CLOSE_LINES:
+        span = slice(line + min(apart, 0) - _MARGIN, line + max(apart, 0) + _MARGIN + 1)
+        if span.start < 0 or span.stop > len(means) or not known[span].all():
+            continue
+        if abs(means[line + apart]) < _THRESHOLD * usual:
+            continue
+        own, other = (np.pad(templates, [(0, 0), (max(shift, 0), max(-shift, 0))]) for shift in (-apart, apart))
+        pairs, seen = np.stack(np.broadcast_arrays(own[:, None], other), axis=2), means[span]
+        sizes = np.linalg.solve(pairs @ pairs.swapaxes(2, 3), (pairs @ seen)[..., None])
+        misfits = np.square(seen - (sizes * pairs).sum(axis=2)).sum(axis=2)
+        forms = np.unravel_index(misfits.argmin(), misfits.shape)
+        (size, beside), misfit = sizes[forms].ravel(), misfits[forms] - len(seen) * usual**2
+        # With so many forms to choose from, the fit must be good even for the weaker, and far better than a front's.
+        weaker, front = min(abs(size), abs(beside)), seen @ seen - _explained_by_a_front(means * known, line)
+        if misfit < min(least, _UNEXPLAINED * weaker**2, _UNEXPLAINED * front) and weaker > _LEAST_UNITS:
+            best = Stretch(line - _MARGIN, size * profiles[forms[0]], size * templates[forms[0]], np.zeros(0), apart)
+            least = misfit
     return best
 
 

@@ -9,7 +9,7 @@ from destripe_core import agri_geometry, destripe
 from destripe_core.simulation.faults import Faults
 from tests.benchmarks.cases import fy4a_scenes
 from tests.core.bands import STEADY, STRIP, clean, judged, striped
-from tests.support import cloudy_scene
+from tests.support import cloudy_scene, gain_db
 
 
 @pytest.mark.parametrize(
@@ -66,6 +66,15 @@ def test_the_noisy_detector_is_named_by_a_row_that_it_crosses():
     row = int(result.record.findings[0].split()[-1])
     noise = np.diff(result.given.astype(float) - result.truth)[row - 2 : row + 3, 480:544].std(axis=1)
     assert noise[2] > 0.7 * noise.max()
+
+
+@pytest.mark.parametrize("second", [-45, 45])
+def test_two_stretches_with_one_line_between_them_are_both_removed(second):
+    truth, faults = cloudy_scene(), np.zeros((400, 800), "f4")
+    faults[200, 100:700], faults[202, 180:660] = 60, second
+    result = destripe(truth + faults)
+    assert result.detection.bad_stretches == 2
+    assert gain_db(truth, truth + faults, result.image) > 10
 
 
 def test_a_coastline_along_the_scan_is_no_stretch():
