@@ -1,133 +1,265 @@
-"""Operations on eight adjacent float32 values at once, for loops that are too short for Numba to vectorise.
+"""Vectors of float32 for kernels, which keep a whole formula in registers.
 
-They take contiguous 1-D arrays, each with the index of the first of its eight. Nothing checks the bounds.
+Numba vectorises only long, simple loops, so a formula of many terms takes as many passes through memory. With these it
+takes one. Vectors have `+ - *`, and a number beside one stands for all its lanes:
+
+    for first in range(0, len(out), LANES):
+        store(out, first, 2 * load(one, first) - load(other, first))
+
+Arrays are contiguous and 1-D. Beyond their ends `load` gives zeros and `store` does nothing, so the last lanes need no
+loop of their own. LLVM splits a vector to fit the processor's registers.
 Numba's cache does not see edits here: after one, touch the files that use it.
 """
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.core import cgutils
+from numba.core.imputils import lower_builtin
+from numba.extending import intrinsic, models, register_model, type_callable
 
-WIDTH = 8
-_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-# Read-only, so that a constant passes too.
-_ARRAY = types.Array(types.float32, 1, "C", readonly=True)
+LANES = 16
+_INT, _SHORT = ir.IntType(32), ir.VectorType(ir.FloatType(), 8)
 _operation: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
+class Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, lanes: int) -> None:
+        super().__init__(f"Vector({lanes})")
+        self.lanes = lanes
+
+
+@register_model(Vector)
+class _InRegisters(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.lanes))
+
+
 @_operation
-def dot(typing: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
-    """sum(a[i : i + 8] * b[j : j + 8])"""
+def load(typing: Any, array: Any, first: Any) -> Any:
+    """array[first : first + LANES], from floats, unsigned integers or booleans."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        total = builder.fmul(*(builder.load(_address(context, builder, *given[k : k + 2]), align=4) for k in (0, 2)))
-        for distance in (4, 2, 1):
-            total = builder.fadd(total, _shuffled(builder, total, [lane ^ distance for lane in range(WIDTH)]))
-        return builder.extract_element(total, ir.IntType(32)(0))
+        address, is_whole, inside = _span(context, builder, array, *given)
+        kind = ir.VectorType(context.get_data_type(array.dtype), LANES)
+        found = cgutils.alloca_once(builder, kind)
+        with builder.if_else(is_whole, likely=True) as (whole, cut):
+            with whole:
+                builder.store(builder.load(builder.bitcast(address, kind.as_pointer()), align=1), found)
+            with cut:
+                masked = builder.bitcast(address, kind.as_pointer()), _INT(1), inside(), kind(None)
+                builder.store(_call(builder, f"masked.load.{_name(kind)}.p0", kind, *masked), found)
+        values = builder.load(found)
+        return values if array.dtype == types.float32 else builder.uitofp(values, ir.VectorType(ir.FloatType(), LANES))
 
-    return types.float32(_ARRAY, types.intp, _ARRAY, types.intp), emit
+    if _is_line(array) and array.dtype in (types.float32, types.uint16, types.uint8, types.boolean):
+        return Vector(LANES)(array, types.intp), emit
+    return None
 
 
 @_operation
-def add_scaled(typing: Any, a: Any, i: Any, b: Any, j: Any, factor: Any) -> Any:
-    """a[i : i + 8] += factor * b[j : j + 8]"""
+def store(typing: Any, array: Any, first: Any, vector: Any) -> Any:
+    """array[first : first + LANES] = vector"""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        target, source = (_address(context, builder, *given[k : k + 2]) for k in (0, 2))
-        scaled = builder.fmul(_spread(builder, given[4]), builder.load(source, align=4))
-        builder.store(builder.fadd(builder.load(target, align=4), scaled), target, align=4)
+        address, is_whole, inside = _span(context, builder, array, *given[:2])
+        values, address = given[2], builder.bitcast(address, given[2].type.as_pointer())
+        with builder.if_else(is_whole, likely=True) as (whole, cut):
+            with whole:
+                builder.store(values, address, align=1)
+            with cut:
+                _call(
+                    builder, f"masked.store.{_name(values.type)}.p0", ir.VoidType(), values, address, _INT(1), inside()
+                )
         return context.get_dummy_value()
 
-    return types.none(_ARRAY, types.intp, _ARRAY, types.intp, types.float32), emit
+    return (types.none(array, types.intp, Vector(LANES)), emit) if _is_line(array, types.float32) else None
 
 
 @_operation
-def subtract_product(typing: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
-    """out[i : i + 8] -= a[j : j + 8] * b[k : k + 8]"""
+def load_eight(typing: Any, array: Any, first: Any) -> Any:
+    """array[first : first + 8] as a short vector. Nothing checks the bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        places = [_address(context, builder, *given[at : at + 2]) for at in (0, 2, 4)]
-        total, *factors = (builder.load(place, align=4) for place in places)
-        builder.store(builder.fsub(total, builder.fmul(*factors)), places[0], align=4)
-        return context.get_dummy_value()
+        return builder.load(builder.bitcast(_address(context, builder, array, *given), _SHORT.as_pointer()), align=1)
 
-    return types.none(_ARRAY, types.intp, _ARRAY, types.intp, _ARRAY, types.intp), emit
+    return (Vector(8)(array, types.intp), emit) if _is_line(array, types.float32) else None
 
 
 @_operation
-def sum_sixteens(typing: Any, out: Any, i: Any, a: Any, j: Any) -> Any:
-    """out[i : i + 8] = a[j : j + 128].reshape(8, 16).sum(axis=1)"""
+def store_eight(typing: Any, array: Any, first: Any, vector: Any) -> Any:
+    """array[first : first + 8] = vector. Nothing checks the bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        sums = _sums_of_pairs(builder, _sixteen_vectors(context, builder, *given[2:]))
-        builder.store(sums, _address(context, builder, *given[:2]), align=4)
+        address = builder.bitcast(_address(context, builder, array, *given[:2]), given[2].type.as_pointer())
+        builder.store(given[2], address, align=1)
         return context.get_dummy_value()
 
-    return types.none(_ARRAY, types.intp, _ARRAY, types.intp), emit
+    return (types.none(array, types.intp, Vector(8)), emit) if _is_line(array, types.float32) else None
 
 
 @_operation
-def dot_sixteens(typing: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
-    """out[i : i + 8] = (a[j : j + 128] * b[k : k + 128]).reshape(8, 16).sum(axis=1)"""
-
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        factors = (_sixteen_vectors(context, builder, *given[at : at + 2]) for at in (2, 4))
-        sums = _sums_of_pairs(builder, list(map(builder.fmul, *factors)))
-        builder.store(sums, _address(context, builder, *given[:2]), align=4)
-        return context.get_dummy_value()
-
-    return types.none(_ARRAY, types.intp, _ARRAY, types.intp, _ARRAY, types.intp), emit
+def spread(typing: Any, number: Any) -> Any:
+    """A number in every lane."""
+    return Vector(LANES)(number), lambda context, builder, _, given: _lanes(context, builder, given[0], number, LANES)
 
 
 @_operation
-def mix_four(typing: Any, out: Any, i: Any, factors: Any, k: Any, rows: Any, j: Any) -> Any:
-    """out[i : i + 8] = factors[k : k + 4] @ rows[j : j + 64].reshape(4, 16)[:, :8]"""
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes, always in the same order."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        scalars = builder.bitcast(_address(context, builder, *given[2:4]), ir.FloatType().as_pointer())
-        first, total = _address(context, builder, *given[4:]), None
-        for row in range(4):
-            factor = _spread(builder, builder.load(builder.gep(scalars, [ir.IntType(32)(row)])))
-            term = builder.fmul(factor, builder.load(builder.gep(first, [ir.IntType(32)(2 * row)]), align=4))
-            total = term if total is None else builder.fadd(total, term)
-        builder.store(total, _address(context, builder, *given[:2]), align=4)
-        return context.get_dummy_value()
+        (values,) = given
+        while (half := values.type.count // 2) > 0:
+            values = builder.fadd(*(_picked(builder, range(first, first + half), values) for first in (0, half)))
+        return builder.extract_element(values, _INT(0))
 
-    return types.none(_ARRAY, types.intp, _ARRAY, types.intp, _ARRAY, types.intp), emit
+    return types.float32(vector), emit
 
 
-def _sixteen_vectors(context: Any, builder: Any, array: Any, first: Any) -> list[Any]:
-    start = _address(context, builder, array, first)
-    return [builder.load(builder.gep(start, [ir.IntType(32)(k)]), align=4) for k in range(2 * WIDTH)]
+@_operation
+def eight_totals(typing: Any, one: Any, other: Any, first: Any) -> Any:
+    """The totals of eight vectors in a row, of `one * other` or of `one` if that is None. Nothing checks the bounds."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        def halves(kind: Any, array: Any) -> list[Any]:
+            start = builder.bitcast(_address(context, builder, kind, array, given[2]), _SHORT.as_pointer())
+            return [builder.load(builder.gep(start, [_INT(half)]), align=1) for half in range(16)]
+
+        def halved(parts: list[Any], *orders: list[int]) -> list[Any]:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            return [builder.fadd(*(_picked(builder, order, *pair) for order in orders)) for pair in pairs]
+
+        parts = halves(one, given[0])
+        if other != types.none:
+            parts = list(map(builder.fmul, parts, halves(other, given[1])))
+        parts = list(map(builder.fadd, parts[::2], parts[1::2]))
+        for _ in range(2):
+            parts = halved(parts, [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15])
+        # Values cross between the halves of a register, which is slow, last.
+        return halved(parts, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])[0]
+
+    return (Vector(8)(one, other, types.intp), emit) if _is_line(one, types.float32) else None
 
 
-def _sums_of_pairs(builder: Any, vectors: list[Any]) -> Any:
-    """One vector with the total of each two of sixteen. Values cross between a vector's halves, which is slow, last."""
+@_operation
+def is_zero(typing: Any, vector: Any) -> Any:
+    """Whether every lane is."""
 
-    def halved(parts: list[Any], *picks: list[int]) -> list[Any]:
-        orders = [ir.VectorType(ir.IntType(32), WIDTH)(pick) for pick in picks]
-        pairs = (parts[k : k + 2] for k in range(0, len(parts), 2))
-        return [builder.fadd(*(builder.shuffle_vector(*pair, order) for order in orders)) for pair in pairs]
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered("!=", given[0], given[0].type(None)), ir.IntType(vector.lanes))
+        return builder.icmp_unsigned("==", bits, bits.type(0))
 
-    parts = [builder.fadd(*vectors[k : k + 2]) for k in range(0, len(vectors), 2)]
-    for _ in range(2):
-        parts = halved(parts, [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15])
-    return halved(parts, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])[0]
+    return types.boolean(vector), emit
 
 
-def _spread(builder: Any, scalar: Any) -> Any:
-    return _shuffled(builder, builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0)), [0] * WIDTH)
+@_operation
+def floor(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return _call(builder, f"floor.{_name(given[0].type)}", given[0].type, *given)
+
+    return vector(vector), emit
 
 
-def _address(context: Any, builder: Any, array: Any, first: Any) -> Any:
-    data = context.make_array(_ARRAY)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [first]), _VECTOR.as_pointer())
+@_operation
+def clip(typing: Any, vector: Any, lowest: Any, highest: Any) -> Any:
+    """Between two numbers. NaN becomes the lowest."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        values = given[0]
+        for relation, number, kind in zip("><", given[1:], signature.args[1:], strict=True):
+            limit = _lanes(context, builder, number, kind, vector.lanes)
+            values = builder.select(builder.fcmp_ordered(relation, values, limit), values, limit)
+        return values
+
+    return vector(vector, lowest, highest), emit
 
 
-def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), WIDTH)(order))
+@_operation
+def look_up(typing: Any, table: Any, places: Any) -> Any:
+    """table[places] and table[places + 1]. The places must be whole numbers within the table."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        pair, pairs = ir.IntType(64), ir.VectorType(ir.IntType(64), LANES)(None)
+        indices = builder.fptosi(given[1], ir.VectorType(_INT, LANES))
+        for lane in map(_INT, range(LANES)):
+            index = builder.zext(builder.extract_element(indices, lane), pair)
+            address = builder.bitcast(_address(context, builder, table, given[0], index), pair.as_pointer())
+            pairs = builder.insert_element(pairs, builder.load(address, align=1), lane)
+        entries = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
+        both = [_picked(builder, range(first, 2 * LANES, 2), entries) for first in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, both)
+
+    return (types.UniTuple(Vector(LANES), 2)(table, Vector(LANES)), emit) if _is_line(table, types.float32) else None
+
+
+def _define(function: Callable[..., Any], instruction: str) -> None:
+    """An arithmetic operator. A product and a sum may be fused, but nothing is reordered."""
+
+    def result_of(one: Any, other: Any) -> Any:
+        return next((kind for kind in (one, other) if isinstance(kind, Vector)), None)
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        lanes = signature.return_type.lanes
+        operands = (_lanes(context, builder, *each, lanes) for each in zip(given, signature.args, strict=True))
+        return getattr(builder, instruction)(*operands, flags=("contract",))
+
+    type_callable(function)(lambda context: result_of)
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(function, *kinds)(emit)
+
+
+for _function in (operator.add, operator.sub, operator.mul):
+    _define(_function, f"f{_function.__name__}")
+
+
+def _is_line(array: Any, dtype: Any = None) -> bool:
+    return isinstance(array, types.Array) and (array.ndim, array.layout) == (1, "C") and dtype in (None, array.dtype)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, first: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [first])
+
+
+def _span(context: Any, builder: Any, kind: Any, array: Any, first: Any) -> tuple[Any, Any, Callable[[], Any]]:
+    """The address of a vector, whether all of it lies within the array, and what tells the lanes that do."""
+    size = context.make_array(kind)(context, builder, array).nitems
+    starts = builder.sub(size, size.type(LANES - 1))
+    starts = builder.select(builder.icmp_signed(">", starts, size.type(0)), starts, size.type(0))
+
+    def inside() -> Any:
+        indices = builder.add(_repeated(builder, first, LANES), ir.VectorType(size.type, LANES)(list(range(LANES))))
+        return builder.icmp_unsigned("<", indices, _repeated(builder, size, LANES))
+
+    # Without its sign, an index below 0 is beyond the end too.
+    return _address(context, builder, kind, array, first), builder.icmp_unsigned("<", first, starts), inside
+
+
+def _lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: int) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    return _repeated(builder, context.cast(builder, value, kind, types.float32), lanes)
+
+
+def _repeated(builder: Any, scalar: Any, lanes: int) -> Any:
+    return _picked(builder, [0] * lanes, builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _INT(0)))
+
+
+def _picked(builder: Any, lanes: range | list[int], *vectors: Any) -> Any:
+    """Some lanes of one vector, or of two that are joined."""
+    return builder.shuffle_vector(vectors[0], vectors[-1], ir.VectorType(_INT, len(lanes))(list(lanes)))
+
+
+def _name(kind: Any) -> str:
+    return f"v{kind.count}{kind.element.intrinsic_name}"
+
+
+def _call(builder: Any, name: str, returned: Any, *arguments: Any) -> Any:
+    """One of LLVM's own functions."""
+    kind = ir.FunctionType(returned, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)

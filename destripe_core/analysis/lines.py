@@ -13,9 +13,9 @@ from destripe_core.analysis.ripple import Ripple, block_centres
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, inline, kernel
-from destripe_core.vectors import WIDTH, add_scaled, dot
+from destripe_core.vectors import load_eight, store_eight, total
 
-TAPS = WIDTH
+TAPS = 8
 # Positions are held in fixed point, to this many steps a line.
 STEPS = 64
 # Our lines follow the instrument's as seen over about this many lines.
@@ -156,7 +156,7 @@ def _scatter(start: int, stop: int, rows: Floats, position: NDArray[np.uint32], 
 def gather(lines: Floats, places: NDArray[np.uint32], rows: Floats) -> None:
     """`to_rows` for one block. Numba's cache does not see edits here or in `scatter`: touch the files that use them."""
     for row in range(len(places)):
-        rows[row] = dot(lines, places[row] // STEPS, _ALL_TAPS, places[row] % STEPS * TAPS)
+        rows[row] = total(load_eight(lines, places[row] // STEPS) * load_eight(_ALL_TAPS, places[row] % STEPS * TAPS))
 
 
 @inline
@@ -166,4 +166,5 @@ def scatter(rows: Floats, places: NDArray[np.uint32], lines: Floats) -> None:
     for first in range(2 * TAPS):
         for row in range(first, len(places), 2 * TAPS):
             at = np.uint64(row)
-            add_scaled(lines, places[at] // STEPS, _ALL_TAPS, places[at] % STEPS * TAPS, rows[at])
+            line, taps = places[at] // STEPS, load_eight(_ALL_TAPS, places[at] % STEPS * TAPS)
+            store_eight(lines, line, load_eight(lines, line) + rows[at] * taps)

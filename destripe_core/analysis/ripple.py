@@ -13,9 +13,10 @@ import numpy as np
 from destripe_core.analysis.streets import find_streets, usual_on_rows
 from destripe_core.arrays import Doubles, Field, Floats, Mask, quantile
 from destripe_core.kernels import in_parallel, inline, inner, kernel
-from destripe_core.vectors import WIDTH, dot_sixteens, sum_sixteens
+from destripe_core.vectors import LANES, eight_totals, store_eight
 
-BLOCK = 16
+# In columns. The kernels take a block in one vector.
+BLOCK = LANES
 # The ripple's variance for noise of variance 1 that is independent from row to row.
 WHITE_GAIN = 1.5
 # Added to each local variance, so that a few equal neighbours do not earn a pixel boundless trust.
@@ -306,10 +307,10 @@ def _five(line: Floats, first: int) -> np.float32:
 @inline
 def _weighted_block_sums(weight: Floats, line: Floats, width: int, out: Floats) -> None:
     """`line` may end within the last block."""
-    done = len(line) // BLOCK if width == BLOCK and len(line) >= WIDTH * BLOCK else 0
-    for block in range(0, done, WIDTH):
-        first = min(block, done - WIDTH)
-        dot_sixteens(out, first, weight, first * BLOCK, line, first * BLOCK)
+    done = len(line) // BLOCK if width == BLOCK and len(line) >= 8 * BLOCK else 0
+    for block in range(0, done, 8):
+        first = min(block, done - 8)
+        store_eight(out, first, eight_totals(weight, line, first * BLOCK))
     for block in range(done, len(out)):
         total = np.float32(0)
         for column in range(block * width, min((block + 1) * width, len(line))):
@@ -320,10 +321,10 @@ def _weighted_block_sums(weight: Floats, line: Floats, width: int, out: Floats) 
 @inline
 def block_sums(line: Floats, width: int, out: Floats) -> None:
     """Numba's cache does not see edits here: after one, touch the files that use it."""
-    if width == BLOCK and len(out) >= WIDTH:
-        for block in range(0, len(out), WIDTH):
-            first = min(block, len(out) - WIDTH)
-            sum_sixteens(out, first, line, first * BLOCK)
+    if width == BLOCK and len(out) >= 8:
+        for block in range(0, len(out), 8):
+            first = min(block, len(out) - 8)
+            store_eight(out, first, eight_totals(line, None, first * BLOCK))
     else:
         for block in range(len(out)):
             # Not `.sum()`: loading a kernel that calls it imports all of SciPy's linear algebra, which takes 0.2 s.

@@ -12,12 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from destripe_core.analysis.ripple import block_sums, block_width
+from destripe_core.analysis.ripple import block_width
 from destripe_core.arrays import Field, Floats, Mask, quantile
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.quality.error import Expectation
 from destripe_core.quality.windows import ratio
+from destripe_core.vectors import is_zero, load, total
 
 # The share of the stripes' power that may vary within one block unforeseen: fast drift, curvature, errors of the fit.
 _WITHIN_BLOCK = 0.2
@@ -46,8 +47,8 @@ class Sums:
     def of(cls, before: Field, after: Field, expectation: Expectation) -> Sums:
         rows, columns = before.values.shape
         width = block_width(columns)
-        sums, estimate = np.empty((6, rows, -(-columns // width)), np.float32), expectation.estimate
-        in_parallel(_sum, rows, before.values, after.values, estimate.stripes, before.valid.view(np.uint8), width, sums)
+        sums, estimate = np.zeros((6, rows, -(-columns // width)), np.float32), expectation.estimate
+        in_parallel(_sum, rows, before.values, after.values, estimate.stripes, before.valid, width, sums)
         pixels, correction, correction_squared, known, missed, expected = sums
         known_squared = expected
         if estimate.drift is not None:  # It hardly changes within a block.
@@ -79,12 +80,12 @@ def scene_leak(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
         smooth = np.square(_mean_down(plain, rows)) / smoothed_pixels
         return sums.mean(squared), sums.mean(squared - plain * plain / pixels), sums.mean(np.asarray(smooth))
 
-    total, within, smooth = powers(sums.correction, sums.correction_squared)
+    in_all, within, smooth = powers(sums.correction, sums.correction_squared)
     _, known_within, known_smooth = powers(sums.known, sums.known_squared)
     drift, stripes = analysis.drift.power, (analysis.detection.amplitude / analysis.field.unit) ** 2
     misplaced = max(within - known_within - rounding - _WITHIN_BLOCK * stripes, 0)
     misplaced += max(smooth - known_smooth - (drift + rounding) / rows, 0)
-    leak = ratio(max(misplaced, total - rounding - stripes), stripes)
+    leak = ratio(max(misplaced, in_all - rounding - stripes), stripes)
     return None if leak is None else leak**0.5
 
 
@@ -113,18 +114,18 @@ def unevenness(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
 @kernel
 def _mean_down(values: Floats, rows: int) -> Floats:
     """Over so many rows around each, with zeros beyond the ends. SciPy's filter is slow down columns."""
-    out, total = np.empty(values.shape, np.float32), np.zeros(values.shape[1])
+    out, running = np.empty(values.shape, np.float32), np.zeros(values.shape[1])
     for last in range(len(values) + rows - 1 - rows // 2):
         row = last - (rows - 1 - rows // 2)
         if last < len(values):
-            for column in range(len(total)):
-                total[column] += values[last, column]
+            for column in range(len(running)):
+                running[column] += values[last, column]
         if last >= rows:
-            for column in range(len(total)):
-                total[column] -= values[last - rows, column]
+            for column in range(len(running)):
+                running[column] -= values[last - rows, column]
         if row >= 0:
-            for column in range(len(total)):
-                out[row, column] = total[column] / rows
+            for column in range(len(running)):
+                out[row, column] = running[column] / rows
     return out
 
 
@@ -132,16 +133,17 @@ def _mean_down(values: Floats, rows: int) -> Floats:
 def _sum(
     start: int, stop: int, before: Floats, after: Floats, expected: Floats, valid: Mask, width: int, sums: Floats
 ) -> None:
-    terms = np.zeros((6, sums.shape[2] * width), np.float32)
-    pixels, removed, removed_squared, stripe, missed, whole = terms[0], terms[1], terms[2], terms[3], terms[4], terms[5]
+    in_block = load(np.ones(width, np.float32), 0)
     for row in range(start, stop):
         old, new, has, fitted = before[row], after[row], valid[row], expected[row]
-        for column in range(len(old)):
-            pixels[column] = np.float32(has[column])
-            removed[column] = pixels[column] * (old[column] - new[column])
-            removed_squared[column] = removed[column] * removed[column]
-        for column in range(len(old)):
-            stripe[column] = pixels[column] * fitted[column]
-            missed[column], whole[column] = (removed[column] - stripe[column]) ** 2, stripe[column] ** 2
-        for term in range(6):
-            block_sums(terms[term], width, sums[term, row])
+        for block in range(sums.shape[2]):
+            at = block * width
+            pixels = in_block * load(has, at)
+            if not is_zero(pixels):
+                removed, stripe = pixels * (load(old, at) - load(new, at)), pixels * load(fitted, at)
+                sums[0, row, block] = total(pixels)
+                sums[1, row, block] = total(removed)
+                sums[2, row, block] = total(removed * removed)
+                sums[3, row, block] = total(stripe)
+                sums[4, row, block] = total((removed - stripe) * (removed - stripe))
+                sums[5, row, block] = total(stripe * stripe)

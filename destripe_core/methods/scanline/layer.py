@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from destripe_core.analysis.pattern import LEVEL_LIMIT
-from destripe_core.analysis.response import LAST_LEVEL, TABLE_LEVELS, between
-from destripe_core.analysis.ripple import BLOCK, block_width
+from destripe_core.analysis.response import LAST_LEVEL, TABLE_LEVELS
+from destripe_core.analysis.ripple import block_width
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, inline, kernel
-from destripe_core.vectors import WIDTH, mix_four
+from destripe_core.vectors import LANES, clip, floor, is_zero, load, look_up, spread, store
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Layer:
     def stripes(self, offset: Floats, out: Floats | None = None) -> Floats:
         """The whole stripe at each pixel. All that is on blocks is interpolated along the row by Catmull-Rom cubics.
 
-        It is 0 before each row's first valid pixel and after its last.
+        It is 0 where a pixel is not valid.
         """
         return self._expanded(offset, self.field, out=out)
 
@@ -89,51 +90,42 @@ def _expand(
     start: int, stop: int, values: Floats, valid: Mask, offset: Floats, gain: Floats, phase: Floats,
     first_phase: Doubles, table: Floats, taps: Floats, axes: Floats, subtracted: bool, out: Floats,
 ) -> None:  # fmt: skip
-    width, phases, entries = taps.shape[1], np.float32(len(table)), table.ravel()
+    width, phases, entries = taps.shape[1], len(table), table.ravel()
     origin, scale, lowest, highest = axes[0, 0], axes[0, 1], axes[0, 2], axes[0, 3]
     centre, per_spread, least, most = axes[1, 0], axes[1, 1], axes[1, 2], axes[1, 3]
-    wide, knots = np.empty((3, (len(offset) + 4) * width), np.float32), np.empty(len(offset) + 4, np.float32)
-    places, shares, half = np.empty(values.shape[1], np.uint32), np.empty(values.shape[1], np.float32), np.float32(0.5)
-    # The first span starts at the centre of a block that would lie left of the image.
-    skipped = width - width // 2
+    knots = np.empty((3, len(offset) + 4), np.float32)
+    first_tap, second_tap, third_tap, fourth_tap = taps[0], taps[1], taps[2], taps[3]
+    offsets, gains, angles = knots[0], knots[1], knots[2]
     for row in range(start, stop):
-        has, left, right = valid[row], 0, values.shape[1]
-        while left < right and not has[left]:
-            left += 1
-        while left < right and not has[right - 1]:
-            right -= 1
-        out[row, :left], out[row, right:] = 0, 0
-        constant, slope, angle = wide[0, skipped + left :], wide[1, skipped + left :], wide[2, skipped + left :]
-        _interpolate(offset[:, row], knots, taps, wide[0])
-        _interpolate(gain[:, row], knots, taps, wide[1])
-        _interpolate(phase[:, row], knots, taps, wide[2])
-        pixels, line, first = values[row, left:], out[row, left:right], np.float32(first_phase[row] + 0.5)
-        for column in range(len(line)):
-            level, turns = pixels[column] - constant[column], (angle[column] + first) / phases
-            step = np.int32(min((turns - np.floor(turns)) * phases, phases - half))
-            at = min(max((level - origin) * scale, lowest), highest)
-            places[column] = np.int32(step * np.int32(table.shape[1])) + np.int32(at)
-            shares[column] = at - np.floor(at)
-            line[column] = constant[column] + slope[column] * min(max((level - centre) * per_spread, least), most)
-        for column in range(len(line)):
-            line[column] += between(entries, places[column], shares[column])
-        if subtracted:
-            for column in range(len(line)):
-                line[column] = pixels[column] - line[column]
+        for knot in range(len(offsets)):
+            block = min(max(knot - 2, 0), len(offset) - 1)
+            offsets[knot], gains[knot], angles[knot] = offset[block, row], gain[block, row], phase[block, row]
+        pixels, present, line, first = values[row], valid[row], out[row], np.float32(first_phase[row] + 0.5)
+        for span in range(len(offsets) - 3):
+            # Lanes beyond the end of a span are written again by the next.
+            for within in range(0, width, LANES):
+                # The first span starts at the centre of a block that would lie left of the image.
+                at = span * width - (width - width // 2) + within
+                has = load(present, at)
+                if is_zero(has):
+                    store(line, at, spread(0))
+                    continue
+                mix = (
+                    load(first_tap, within),
+                    load(second_tap, within),
+                    load(third_tap, within),
+                    load(fourth_tap, within),
+                )
+                pixel, constant = load(pixels, at), _mixed(offsets, span, mix)
+                level, turns = pixel - constant, (_mixed(angles, span, mix) + first) * (1 / phases)
+                step = floor(clip((turns - floor(turns)) * phases, 0, phases - 0.5))
+                reading = clip((level - origin) * scale, lowest, highest)
+                below, above = look_up(entries, step * table.shape[1] + floor(reading))
+                stripe = constant + _mixed(gains, span, mix) * clip((level - centre) * per_spread, least, most)
+                stripe = stripe + (below + (reading - floor(reading)) * (above - below))
+                store(line, at, has * (pixel - stripe if subtracted else stripe))
 
 
 @inline
-def _interpolate(blocks: Floats, knots: Floats, taps: Floats, line: Floats) -> None:
-    for at in range(len(knots)):
-        knots[at] = blocks[min(max(at - 2, 0), len(blocks) - 1)]
-    if taps.shape[1] == BLOCK:
-        rows = taps.ravel()
-        for span in range(len(knots) - 3):
-            mix_four(line, span * BLOCK, knots, span, rows, 0)
-            mix_four(line, span * BLOCK + WIDTH, knots, span, rows, WIDTH)
-        return
-    width, first, second, third, fourth = np.uint64(taps.shape[1]), taps[0], taps[1], taps[2], taps[3]
-    for span in range(len(knots) - 3):
-        a, b, c, d, start = knots[span], knots[span + 1], knots[span + 2], knots[span + 3], np.uint64(span) * width
-        for at in range(width):
-            line[start + at] = a * first[at] + b * second[at] + c * third[at] + d * fourth[at]
+def _mixed(knots: Floats, first: int, mix: tuple[Any, ...]) -> Any:
+    return knots[first] * mix[0] + knots[first + 1] * mix[1] + knots[first + 2] * mix[2] + knots[first + 3] * mix[3]

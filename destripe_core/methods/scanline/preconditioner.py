@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.kernels import in_parallel, kernel
-from destripe_core.vectors import WIDTH, subtract_product
+from destripe_core.vectors import LANES, load, spread, store, total
 
 # A second difference over more than one row is stood in for by a squared first difference of this many times its
 # weight. From 6 to 20 the solver takes the same number of steps on a disk.
 _AS_FIRST_DIFFERENCE = 8.0
-_BUNDLE = 2 * WIDTH
+_BUNDLE = LANES
 
 
 class Preconditioner:
@@ -72,11 +72,10 @@ def _solve(
     sizes: Doubles,
 ) -> None:
     lines = residual.shape[1]
-    padded = np.zeros((lines + 2) * _BUNDLE, np.float32)
-    work = padded[2 * _BUNDLE :]  # On [line, mode].
+    work = np.zeros(lines * _BUNDLE, np.float32)  # On [line, mode].
     for bundle in range(start, stop):
         inverse, near, far, first = factors[bundle, 0], factors[bundle, 1], factors[bundle, 2], bundle * _BUNDLE
-        modes, size = min(_BUNDLE, len(residual) - first), np.float32(0)
+        modes = min(_BUNDLE, len(residual) - first)
         for mode in range(first, first + modes):
             left, taken = residual[mode], image[mode]
             for line in range(lines):
@@ -86,16 +85,16 @@ def _solve(
         for line in range(lines):
             for mode in range(modes):
                 work[np.uint64(line * _BUNDLE + mode)] = residual[np.uint64(first + mode), line]
-        for at in range(0, len(work), WIDTH):
-            subtract_product(work, at, far, at, padded, at)
-            subtract_product(work, at, near, at, padded, at + _BUNDLE)
-        for at in range(len(work)):
-            size += work[at] * work[at] * inverse[at]
-            work[at] *= inverse[at]
-        for at in range(len(work) - WIDTH, -1, -WIDTH):
-            subtract_product(padded, at, far, at, work, at)
-            subtract_product(padded, at + _BUNDLE, near, at, work, at)
-        padded[: 2 * _BUNDLE], sizes[bundle] = 0, size
+        last = before = size = spread(0)
+        for at in range(0, len(work), _BUNDLE):
+            last, before = load(work, at) - load(far, at) * before - load(near, at) * last, last
+            store(work, at, last * load(inverse, at))
+            size = size + last * load(work, at)
+        last = before = spread(0)
+        for at in range(len(work) - _BUNDLE, -1, -_BUNDLE):
+            last, before = load(work, at) - load(far, at + 2 * _BUNDLE) * before - load(near, at + _BUNDLE) * last, last
+            store(work, at, last)
+        sizes[bundle] = total(size)
         for line in range(lines):
             for mode in range(modes):
                 out[np.uint64(first + mode), line] = work[np.uint64(line * _BUNDLE + mode)]
