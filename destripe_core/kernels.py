@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import binding
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numpy.typing import NDArray
@@ -35,13 +36,20 @@ _cached: list[Any] = []
 class _QuickCache(FunctionCache):  # type: ignore[misc]
     """Before it loads cached code, Numba imports all that it would need to compile some, which takes 0.3 s.
 
-    Cached code needs only the runtime. A kernel that is not cached goes the usual way.
+    It also parses each kernel's bitcode, in case another kernel is compiled that calls it, and ours never do. So the
+    machine code and the runtime are all that is needed. A kernel that is not cached goes the usual way.
     """
 
-    def load_overload(self, signature: object, context: object) -> object:
-        with suppress(AttributeError, TypeError, OSError):  # These are Numba's internals, and may change.
+    def load_overload(self, signature: object, context: Any) -> object:
+        with suppress(AttributeError, TypeError, ValueError, OSError):  # These are Numba's internals, and may change.
             rtsys.initialize(context)
-            return self._load_overload(signature, context)
+            stored = self._cache_file.load(self._index_key(signature, context.codegen()))
+            if stored is None:
+                return None
+            (name, kind, (machine_code, _)), description, *rest = stored
+            # Numba would learn from the bitcode that this, by which Python calls the kernel, exists.
+            context.codegen()._engine._defined_symbols.add(description.llvm_cpython_wrapper_name)
+            return self._impl.rebuild(context, ((name, kind, (machine_code, _no_bitcode())), description, *rest))
         return super().load_overload(signature, context)
 
     def signatures(self, context: Any) -> list[object]:
@@ -50,8 +58,16 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
         return [key[0] for key in keys if key == self._index_key(key[0], context.codegen())]
 
 
+@cache
+def _no_bitcode() -> bytes:
+    return bytes(binding.parse_assembly("").as_bitcode())
+
+
 def kernel(function: Function) -> Function:
-    """Compile on first use. The code is cached beside the source, else in the user's cache, else not at all."""
+    """Compile on first use, to be called from Python alone.
+
+    The code is cached beside the source, else in the user's cache, else not at all.
+    """
     compiled = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):
         compiled._cache = _QuickCache(function)

@@ -2,7 +2,11 @@
 
 from importlib import import_module, reload
 from pathlib import Path
+from pkgutil import walk_packages
 
+from numba.extending import is_jitted
+
+import destripe_core
 from destripe_core import kernels
 
 SOURCE = """
@@ -35,3 +39,17 @@ def test_only_what_was_compiled_before_is_loaded_and_a_damaged_cache_stops_nothi
     kernels.load_cached()
     assert [len(each.signatures) for each in (later.damaged, later.doubled, later.unused)] == [0, 2, 0]
     assert (later.doubled(4), later.doubled.stats.cache_misses) == (8, {})
+
+
+def test_no_compiled_function_calls_a_cached_kernel():
+    """Those are loaded without the bitcode that their callers would need."""
+    names = [module.name for module in walk_packages(destripe_core.__path__, "destripe_core.")]
+    compiled = {item for name in names for item in vars(import_module(name)).values() if is_jitted(item)}
+    calls = {
+        (function.py_func.__name__, name)
+        for function in compiled
+        for name in function.py_func.__code__.co_names
+        if any(function.py_func.__globals__.get(name) is cached for cached in kernels._cached)
+    }
+    assert len(compiled) > len(kernels._cached) > 40
+    assert not calls
