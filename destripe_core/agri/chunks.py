@@ -27,6 +27,9 @@ from destripe_core.parallel.threads import parallel_map
 
 # Below this a chunk costs more in Python than the libraries save.
 _SMALLEST_CHUNK = 4096
+# Values are rearranged in pieces of so many. After each a thread waits for the interpreter, which HDF5 keeps for as
+# long as it writes, so a 4 km band is coded in one.
+_PIECE_PIXELS, _CODED_PIXELS = 2**19, 2**23
 # Of libdeflate's twelve. Those below the first are hardly faster on counts, and those above the second hardly better.
 _LEAST_THOROUGH_LEVEL, _UTMOST_LEVEL = 6, 10
 # The values in a window of the dataset, which may be worked out only when they are asked for.
@@ -80,7 +83,7 @@ class Codec:
             planes = raw.reshape(2, *self.shape)
             high, low = planes if self._big_endian else planes[::-1]
             words = np.empty(self.shape, np.uint16)
-            for rows in strips(self.shape):
+            for rows in strips(self.shape, _PIECE_PIXELS):
                 np.left_shift(high[rows], 8, out=words[rows], dtype=np.uint16)
                 words[rows] |= low[rows]
             return np.asarray(words.view(self.dtype.newbyteorder("=")))
@@ -88,7 +91,7 @@ class Codec:
             raw = np.ascontiguousarray(raw.reshape(item, size).T)
         values = raw.view(self.dtype.newbyteorder("=")).reshape(self.shape)
         if not self.dtype.isnative:
-            for rows in strips(self.shape):
+            for rows in strips(self.shape, _PIECE_PIXELS):
                 values[rows] = values[rows].view(self.dtype).astype(values.dtype)  # Faster than `byteswap`.
         return values
 
@@ -126,7 +129,7 @@ class Codec:
         """A chunk's bytes before deflate, a strip at a time. Shuffle puts every value's first byte first, and so on."""
         item = self.dtype.itemsize
         for byte in range(item) if self.shuffle else [None]:
-            for rows in strips(self.shape):
+            for rows in strips(self.shape, _CODED_PIXELS):
                 if byte is None:
                     yield np.ascontiguousarray(values[rows], self.dtype)
                 else:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from destripe_core.agri.chunks import Chunks, Codec, Effort, Source, store
 from destripe_core.agri.instrument import Channel
 from destripe_core.arrays import Counts
-from destripe_core.parallel.strips import strips
+from destripe_core.kernels import kernel
 
 _CHUNK_PIXELS = 2**19
 # A search for repeats finds more of them in a narrow chunk, where deflate's window holds many sweeps.
@@ -55,7 +55,7 @@ class CodedLayer:
             return np.asarray(change.original[window] - change.corrected[window]).view(np.int16)
 
         # The margin keeps clear of netCDF's default fill value for bytes, -127.
-        is_small = all(part.min() > -127 and part.max() < 127 for part in map(removed, strips(change.original.shape)))
+        is_small = _largest_step(change.original, change.corrected) < 127
         return cls.of(change.original.shape, "i1" if is_small else "<i2", removed, effort)
 
     @property
@@ -70,6 +70,16 @@ class CodedLayer:
         store(dataset, self.chunks)
         for key, value in attributes.items():
             dataset.attrs[key] = np.bytes_(value) if isinstance(value, str) else value
+
+
+@kernel
+def _largest_step(original: Counts, corrected: Counts) -> int:
+    largest = np.int32(0)
+    for row in range(len(original)):
+        old, new = original[row], corrected[row]
+        for column in range(len(old)):
+            largest = max(largest, np.int32(abs(np.int32(old[column]) - np.int32(new[column]))))
+    return int(largest)
 
 
 def _codec(shape: tuple[int, ...], kind: str, most_columns: int) -> Codec:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -56,8 +57,9 @@ def write_product(
     for plan in plans_to_try(datasets, change_of, allowed, _size(removed)):
         if plan.utmost_layers:
             removed = layers(removed, Effort.UTMOST)
-        with repacked(source.file, target, list(datasets.values())) as file:
-            for band, counts in _coded(datasets, lambda band: change_of(band).corrected, plan.counts):
+        coding = _coded(datasets, lambda band: change_of(band).corrected, plan.counts)
+        with coding as coded, repacked(source.file, target, list(datasets.values())) as file:
+            for band, counts in coded:
                 store(file[datasets[band].name], counts)
             _add_group(file, record, removed, flags)
             file.create_dataset(_RECORD, data=text, track_times=False)
@@ -77,12 +79,14 @@ def _size(layers: Mapping[str, CodedLayer]) -> int:
 
 def _coded(
     datasets: Mapping[str, h5py.Dataset], counts_of: Callable[[str], Counts], efforts: Mapping[str, Effort]
-) -> Iterator[tuple[str, Chunks | NDArray[Any]]]:
+) -> AbstractContextManager[Iterator[tuple[str, Chunks | NDArray[Any]]]]:
     """Each band as `store` takes it. The slowest go first, so that the cores finish together."""
+    codecs = {band: codec_for_writing(dataset) for band, dataset in datasets.items()}
+    whole = {band for band, codec in codecs.items() if codec and codec.shape == datasets[band].shape}
 
     def coded(band: str) -> tuple[str, Chunks | NDArray[Any]]:
-        codec, effort = codec_for_writing(datasets[band]), efforts[band]
-        if codec and codec.shape == datasets[band].shape:  # So that nothing here keeps the counts while they are coded.
+        codec, effort = codecs[band], efforts[band]
+        if codec and band in whole:  # So that nothing here keeps the counts while they are coded.
             return band, {(0, 0): codec.encode(counts_of(band), effort)}
         return band, prepared(counts_of(band), codec, effort)
 
@@ -171,9 +175,10 @@ def restore_original(path: Path, target: Path, file_name: str | None = None) -> 
         if lost := [entry.band for entry in record.bands if entry.original_sha256 and entry.band not in paths]:
             raise BadGranule(f"the product has lost its band {lost[0]}")
         datasets = {band: product.datasets[path] for band, path in paths.items()}
-        with repacked(product.file, target, list(datasets.values()), PRODUCT_GROUP) as file:
-            efforts = dict.fromkeys(datasets, Effort.THOROUGH)
-            for band, counts in _coded(datasets, lambda band: read_change(product, record, band).original, efforts):
+        efforts = dict.fromkeys(datasets, Effort.THOROUGH)
+        coding = _coded(datasets, lambda band: read_change(product, record, band).original, efforts)
+        with coding as coded, repacked(product.file, target, list(datasets.values()), PRODUCT_GROUP) as file:
+            for band, counts in coded:
                 store(file[paths[band]], counts)
 
 

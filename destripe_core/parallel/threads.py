@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import islice
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -42,16 +43,22 @@ def parallel_map(function: Callable[[Item], Value], items: Iterable[Item], most:
         return list(pool.map(sharing_cores()(function), items))
 
 
-def in_order(function: Callable[[Item], Value], items: Iterable[Item], most: int) -> Iterator[Value]:
-    """The same, but never more than `most` items ahead of whoever takes the results. With 1 it is a plain `map`."""
+@contextmanager
+def in_order(function: Callable[[Item], Value], items: Iterable[Item], most: int) -> Iterator[Iterator[Value]]:
+    """The same, begun at once, but never more than `most` + 1 items ahead of whoever takes the results.
+
+    With 1 it is a plain `map`.
+    """
     if most == 1:
-        yield from map(function, items)
+        yield map(function, items)
         return
     with ThreadPoolExecutor(most) as pool:
-        pending: deque[Future[Value]] = deque()
-        for item in items:
-            pending.append(pool.submit(sharing_cores()(function), item))
-            if len(pending) > most:
+        begun = (pool.submit(sharing_cores()(function), item) for item in items)
+        pending = deque(islice(begun, most + 1))
+
+        def results() -> Iterator[Value]:
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+                pending.extend(islice(begun, 1))
+
+        yield results()
