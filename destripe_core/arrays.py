@@ -15,6 +15,7 @@ Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Counts = NDArray[np.uint16]
+Pixels = Floats | Counts
 
 _SAMPLED_ROWS = 96
 # Keeps the fourth power of a value within float32, whatever the image's range.
@@ -26,10 +27,12 @@ class Field:
     """An image freed of its units: `image == offset + unit * values` wherever `valid`.
 
     `unit` is a small step between neighbours in the image's quiet parts, so the noise in `values` is of order 1.
-    Missing pixels hold 0, which nothing may read as data.
+
+    `pixels` are those values, or else the image's own 16-bit counts, which take half the memory and need no copy. A
+    kernel takes either, with their `scaling`. Missing pixels are finite, and nothing may read them as data.
     """
 
-    values: Floats
+    pixels: Pixels
     valid: Mask
     offset: float
     unit: float
@@ -45,18 +48,44 @@ class Field:
 
     def holding(self, image: NDArray[Any]) -> Field:
         """Another image on this one's scale and mask."""
+        # An array that cannot be written to would have every kernel compiled again.
+        if image.dtype == np.uint16 and image.flags.writeable and self.unit * _LARGEST_VALUE >= 2**16:
+            return replace(self, pixels=np.ascontiguousarray(image))
+        return replace(self, pixels=self._rescaled(image))
+
+    def _rescaled(self, image: NDArray[Any]) -> Floats:
         if image.dtype not in (np.uint16, np.float32):
             image = image.astype(np.float64, copy=False)
         values = np.empty(image.shape, np.float32)
         in_parallel(_rescale, len(image), np.ascontiguousarray(image), self.valid, self.offset, 1 / self.unit, values)
-        return replace(self, values=values)
+        return values
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.valid.shape
+
+    @property
+    def scaling(self) -> tuple[np.float32, np.float32]:
+        """The origin and the scale in `values == (pixels - origin) * scale`."""
+        origin, scale = (self.offset, 1 / self.unit) if self.pixels.dtype == np.uint16 else (0, 1)
+        return np.float32(origin), np.float32(scale)
+
+    @cached_property
+    def values(self) -> Floats:
+        """All of them, with 0 at the missing pixels."""
+        return self._rescaled(self.pixels) if self.pixels.dtype == np.uint16 else np.asarray(self.pixels, np.float32)
+
+    def as_values(self, pixels: NDArray[Any]) -> Floats:
+        """Those of some of the pixels."""
+        origin, scale = self.scaling
+        return np.asarray((pixels - origin) * scale)
 
     @cached_property
     def sample(self) -> Floats:
         """Some thousands of the valid values, from all over the image."""
         rows = np.flatnonzero(self.valid.any(axis=1))[:: max(1, len(self.valid) // _SAMPLED_ROWS)]
         chosen = rows, slice(None, None, 1 + self.valid.shape[1] // 400)
-        return np.asarray(self.values[chosen][self.valid[chosen]])
+        return self.as_values(self.pixels[chosen][self.valid[chosen]])
 
     @cached_property
     def level(self) -> tuple[float, float]:

@@ -60,7 +60,7 @@ def analyse(
     ripple: Ripple | None = None,
 ) -> Analysis:
     """Run the checks. A `fitted` geometry, such as one shared by a granule's bands, is used as it is."""
-    shape, nominal = field.values.shape, geometry
+    shape, nominal = field.shape, geometry
     sound = ripple = ripple or measure_ripple(field)
     geometry = nominal if fitted else fit_geometry([ripple], shape, nominal)
     spectrum, ratios, pattern = _find_pattern(field, ripple, geometry)
@@ -93,14 +93,14 @@ def analyse(
 def _find_pattern(
     field: Field, ripple: Ripple, geometry: ScanGeometry, faults: Floats | None = None
 ) -> tuple[Spectrum, list[float], Pattern]:
-    scan_rows = block_scan_rows(geometry, field.values.shape)
-    spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
+    scan_rows = block_scan_rows(geometry, field.shape)
+    spectrum = measure_spectrum(ripple, scan_rows, field.shape[1])
     ratios = _peak_ratios(spectrum, geometry.period)
     if geometry.period and max(ratios) < EXPECTED_PEAK_RATIO:
-        of_gain = _peak_ratios(measure_spectrum(ripple.as_gain(), scan_rows, field.values.shape[1]), geometry.period)
+        of_gain = _peak_ratios(measure_spectrum(ripple.as_gain(), scan_rows, field.shape[1]), geometry.period)
         ratios = max(ratios, of_gain, key=max)
     if geometry.period and max(ratios) < EXPECTED_PEAK_RATIO:
-        evened = _peak_ratios(measure_evened(ripple, scan_rows, field.values.shape[1]), geometry.period)
+        evened = _peak_ratios(measure_evened(ripple, scan_rows, field.shape[1]), geometry.period)
         ratios = max(ratios, evened, key=max)
     if max(ratios, default=0) < EXPECTED_PEAK_RATIO:
         return spectrum, ratios, Pattern.absent(ripple, scan_rows)
@@ -109,7 +109,7 @@ def _find_pattern(
 
 def _longer_period(field: Field, ripple: Ripple, pattern: Pattern, geometry: ScanGeometry) -> ScanGeometry | None:
     """A strong harmonic can pass for the fundamental, and hide the others in its skirts until it is taken out."""
-    left = fit_geometry([replace(ripple, mean=pattern.residual)], field.values.shape, replace(geometry, period=None))
+    left = fit_geometry([replace(ripple, mean=pattern.residual)], field.shape, replace(geometry, period=None))
     if left.period is None or geometry.period is None:
         return None
     for times in (2, 3, 4):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from destripe_core.analysis.streets import find_streets, usual_on_rows
-from destripe_core.arrays import Doubles, Field, Floats, Mask, quantile
+from destripe_core.arrays import Doubles, Field, Floats, Mask, Pixels, quantile
 from destripe_core.kernels import in_parallel, inline, inner, kernel
 from destripe_core.vectors import LANES, eight_totals, store_eight
 
@@ -91,6 +91,9 @@ class Guide:
     tile_rows: int
 
 
+_NO_GUIDE = Guide(Field(np.empty((0, 0), np.uint16), np.empty((0, 0), bool), 0, 1), np.empty((0, 0), np.float32), 0)
+
+
 def block_width(columns: int) -> int:
     """Narrow images get narrow blocks, so that there are enough to compare with each other."""
     return min(BLOCK, max(1, columns // 8))
@@ -144,11 +147,13 @@ def measure_steps(field: Field) -> tuple[Floats, Floats]:
 
 def _block_means(field: Field, reach: tuple[int, int], destriped: bool, guide: Guide | None) -> Floats:
     """Weight, mean and level. The mean is of each row less the mean of the rows `reach` above and below it."""
-    rows, columns = field.values.shape
+    rows, columns = field.shape
     sums = np.zeros((3, len(block_centres(columns)), rows), np.float32)
-    other, slope, tile = (guide.field, guide.slope, guide.tile_rows) if guide else (field, field.values, 0)
-    images = (field.values, field.valid.view(np.uint8), other.values, other.valid.view(np.uint8))
-    in_parallel(_reduce, -(-rows // _STRIP_ROWS), *images, slope, tile, *reach, destriped, block_width(columns), sums)
+    guide = guide or _NO_GUIDE
+    slope = guide.slope * guide.field.scaling[1]
+    own, other = (field.pixels, field.valid.view(np.uint8), *field.scaling), guide.field
+    guiding = (other.pixels, other.valid.view(np.uint8), slope, guide.tile_rows)
+    in_parallel(_reduce, -(-rows // _STRIP_ROWS), *own, *guiding, *reach, destriped, block_width(columns), sums)
     return sums
 
 
@@ -178,8 +183,8 @@ def _tile_energies(mean: Floats, weight: Floats, energy: Floats, count: Floats) 
 
 @kernel
 def _reduce(
-    start: int, stop: int, values: Floats, valid: Mask, guide: Floats, guided: Mask, slope: Floats, tile_rows: int,
-    up: int, down: int, destriped: bool, width: int, out: Floats,
+    start: int, stop: int, values: Pixels, valid: Mask, origin: np.float32, scale: np.float32, guide: Pixels,
+    guided: Mask, slope: Floats, tile_rows: int, up: int, down: int, destriped: bool, width: int, out: Floats,
 ) -> None:  # fmt: skip
     rows, columns = values.shape
     seen = np.empty(columns, np.uint8)
@@ -197,15 +202,16 @@ def _reduce(
             right -= 1
         if left < right:
             _reduce_strip(
-                top, bottom, left // width, -(-right // width), values, valid, guide, guided, slope, tile_rows,
-                up, down, destriped, width, out,
+                top, bottom, left // width, -(-right // width), values, valid, origin, scale, guide, guided, slope,
+                tile_rows, up, down, destriped, width, out,
             )  # fmt: skip
 
 
 @inner
 def _reduce_strip(
-    start: int, stop: int, first_block: int, end_block: int, values: Floats, valid: Mask, guide: Floats, guided: Mask,
-    slope: Floats, tile_rows: int, up: int, down: int, destriped: bool, width: int, out: Floats,
+    start: int, stop: int, first_block: int, end_block: int, values: Pixels, valid: Mask, origin: np.float32,
+    scale: np.float32, guide: Pixels, guided: Mask, slope: Floats, tile_rows: int, up: int, down: int, destriped: bool,
+    width: int, out: Floats,
 ) -> None:  # fmt: skip
     # The variance is taken over 3 × 5 pixels, so the strip has a margin, in whole blocks.
     margin = -(-3 // width)
@@ -216,6 +222,7 @@ def _reduce_strip(
     ripple, energy = np.zeros((3, columns), np.float32), np.zeros((3, columns), np.float32)
     usable, present = np.zeros((3, columns), np.uint8), np.zeros((3, columns), np.uint8)
     energies, presents = np.zeros(columns + 4, np.float32), np.zeros(columns + 4, np.uint8)
+    levels = np.empty(columns, np.float32)
     known, counts = np.zeros(columns, np.uint8), np.zeros(columns, np.uint8)
     trust, pending = np.zeros(blocks * width, np.float32), np.zeros((_HELD_ROWS, 3, blocks), np.float32)
     for row in range(start - 1, stop + 1):
@@ -223,7 +230,7 @@ def _reduce_strip(
         here, has_here, squares, counted = ripple[slot], usable[slot], energy[slot], present[slot]
         if up <= row < rows - max(down, 0):
             _all_three(valid[row - up, left:], valid[row, left:], valid[row + down, left:], has_here)
-            _across(values[row - up, left:], values[row, left:], values[row + down, left:], here)
+            _across(values[row - up, left:], values[row, left:], values[row + down, left:], scale, here)
             if tile_rows:
                 _all_three(guided[row - up, left:], guided[row, left:], guided[row + down, left:], known)
                 factor = slope[row // tile_rows, left:]
@@ -236,7 +243,7 @@ def _reduce_strip(
             for column in range(columns):
                 squares[column] = np.float32(has_here[column]) * (here[column] ** 2 + np.float32(_VARIANCE_FLOOR))
         elif 0 <= row < rows:
-            _along(values[row, left:right], valid[row, left:right], squares, counted)
+            _along(values[row, left:right], valid[row, left:right], scale, squares, counted)
         else:
             squares[:], counted[:] = 0, 0
         if row <= start:
@@ -248,11 +255,12 @@ def _reduce_strip(
             counts[column] = has_here[column] * _five(presents, column)
         for column in range(columns):
             trust[column] = np.float32(counts[column]) / (_five(energies, column) + np.float32(1e-6))
+            levels[column] = (np.float32(scene[column]) - origin) * scale
         held = (row - 1 - start) % _HELD_ROWS + 1
         sums = pending[held - 1]
         block_sums(trust, width, sums[0])
         _weighted_block_sums(trust, here, width, sums[1])
-        _weighted_block_sums(trust, scene, width, sums[2])
+        _weighted_block_sums(trust, levels, width, sums[2])
         for term in (1, 2):
             total, weight = sums[term], sums[0]
             for block in range(len(total)):
@@ -272,24 +280,29 @@ def _all_three(above: Mask, here: Mask, below: Mask, out: Mask) -> None:
 
 
 @inline
-def _across(above: Floats, here: Floats, below: Floats, ripple: Floats) -> None:
+def _across(above: Pixels, here: Pixels, below: Pixels, scale: np.float32, ripple: Floats) -> None:
     for column in range(len(ripple)):
-        ripple[column] = here[column] - np.float32(0.5) * (above[column] + below[column])
+        ripple[column] = scale * _second_difference(above[column], here[column], below[column])
 
 
 @inline
-def _less_predicted(above: Floats, here: Floats, below: Floats, known: Mask, slope: Floats, ripple: Floats) -> None:
+def _less_predicted(above: Pixels, here: Pixels, below: Pixels, known: Mask, slope: Floats, ripple: Floats) -> None:
     for column in range(len(ripple)):
-        guides = here[column] - np.float32(0.5) * (above[column] + below[column])
+        guides = _second_difference(above[column], here[column], below[column])
         ripple[column] -= np.float32(known[column]) * slope[column] * guides
 
 
 @inline
-def _along(values: Floats, valid: Mask, energy: Floats, present: Mask) -> None:
+def _second_difference(above: float, here: float, below: float) -> np.float32:
+    return np.float32(here) - np.float32(0.5) * (np.float32(above) + np.float32(below))
+
+
+@inline
+def _along(values: Pixels, valid: Mask, scale: np.float32, energy: Floats, present: Mask) -> None:
     for column in range(len(values) - 1):
         present[column] = valid[column] & valid[column + 1]
     for column in range(len(values) - 1):
-        step = values[column + 1] - values[column]
+        step = scale * (np.float32(values[column + 1]) - np.float32(values[column]))
         energy[column] = np.float32(present[column]) * (np.float32(0.5) * step * step + np.float32(_VARIANCE_FLOOR))
 
 

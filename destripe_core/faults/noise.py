@@ -87,7 +87,8 @@ def _noisy_detector(analysis: Analysis) -> tuple[float, int | None]:
     some = np.s_[:: 1 + analysis.ripple.mean.size // _ENOUGH_BLOCKS]
     lines = LineMap(np.ascontiguousarray(analysis.lines.position[some]), analysis.lines.lines)
     # The mean absolute step of Gaussian noise is 2 / √π of its rms.
-    variance = np.float32(np.pi / 4) * np.square(measure_roughness(field.values, field.valid).T[some], order="C")
+    roughness = measure_roughness(field.pixels, field.valid).T[some]
+    variance = np.float32(np.pi / 4 * field.scaling[1] ** 2) * np.square(roughness, order="C")
     known = np.isfinite(variance)
     around = ndimage.uniform_filter1d(np.where(known, variance, np.float32(1e9)), 3 * detectors, axis=1)
     variance[~known] = 0
@@ -106,14 +107,14 @@ def _noisy_detector(analysis: Analysis) -> tuple[float, int | None]:
 
 def _interference(field: Field) -> tuple[float, float | None]:
     """The variance and the wavelength of the narrow peaks in the ripple's spectrum along the rows."""
-    rows, columns = field.values.shape
+    rows, columns = field.shape
     tops = np.arange(0, rows - _PATCH_ROWS - 1, max(_PATCH_ROWS, rows // _MOST_STRIPS))
     if columns < _PATCH_COLUMNS or not tops.size:
         return 0.0, None
     chosen = tops[:, None] + np.arange(_PATCH_ROWS + 2), slice(columns % _PATCH_COLUMNS, None)
     shape = (len(tops), _PATCH_ROWS + 2, -1, _PATCH_COLUMNS)
-    values, valid = (part[chosen].reshape(shape).swapaxes(1, 2) for part in (field.values, field.valid))
-    patches = values[valid.all(axis=(2, 3))]
+    pixels, valid = (part[chosen].reshape(shape).swapaxes(1, 2) for part in (field.pixels, field.valid))
+    patches = field.as_values(pixels[valid.all(axis=(2, 3))])
     if len(patches) < 12:
         return 0.0, None
     ripple = patches[:, 1:-1] - (patches[:, :-2] + patches[:, 2:]) / 2

@@ -87,7 +87,7 @@ def _quiet_window(band: Band) -> tuple[slice, slice]:
         lit = band.calibrate(field.offset + field.unit * ripple.level.astype(float)) > _LEAST_LIT_REFLECTANCE
         ripple = replace(ripple, weight=ripple.weight * lit) if ripple.weight[lit].any() else ripple
     sides = -(-_DETAIL_ROWS // step), -(-_DETAIL_COLUMNS // step)
-    top, left = (step * part.start for part in quietest_window(ripple, field.values.shape[1], *sides))
+    top, left = (step * part.start for part in quietest_window(ripple, field.shape[1], *sides))
     return np.s_[top : top + _DETAIL_ROWS, left : left + _DETAIL_COLUMNS]
 
 
@@ -122,11 +122,11 @@ def _draw_overview(sheet: Sheet, pixels: _Pixels, window: tuple[slice, slice]) -
 
 def _draw_spectra(sheet: Sheet, pixels: _Pixels, geometry: ScanGeometry) -> None:
     field, curves = pixels.band.field(), {}
-    scan_rows = block_scan_rows(geometry, field.values.shape)
+    scan_rows = block_scan_rows(geometry, field.shape)
     before = measure_ripple(field)
     after = measure_ripple(field.holding(pixels.corrected), like=before)
     for label, ripple, colour in (("before", before, ORANGE), ("after", after, BLUE)):
-        spectrum = measure_spectrum(ripple, scan_rows, field.values.shape[1])
+        spectrum = measure_spectrum(ripple, scan_rows, field.shape[1])
         curves[label] = 10 * np.log10(spectrum.power * field.unit**2 + 1e-12), colour
     title = "Spectrum of the ripple across the scan lines, dB counts²"
     sheet.curves((420, 368, 660, 222), spectrum.frequency, curves, title, "cycles a scan row")

@@ -96,7 +96,7 @@ def _unfitted_pattern(analysis: Analysis, share: float) -> float:
     least = 0.0 if analysis.detection.periodic else 0.3
 
     def excess_and_floor(seen: Ripple) -> Doubles:
-        spectrum, total = measure_spectrum(seen, analysis.scan_rows, field.values.shape[1]), np.zeros(2)
+        spectrum, total = measure_spectrum(seen, analysis.scan_rows, field.shape[1]), np.zeros(2)
         # The tallest of a few frequencies is about twice the floor by chance.
         excess = np.maximum(spectrum.power - 2.5 * spectrum.floor, least * spectrum.floor)
         for order in harmonics(period):

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from destripe_core.analysis.ripple import block_width
-from destripe_core.arrays import Field, Floats, Mask, quantile
+from destripe_core.arrays import Field, Floats, Mask, Pixels, quantile
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.quality.error import Expectation
@@ -45,10 +45,11 @@ class Sums:
 
     @classmethod
     def of(cls, before: Field, after: Field, expectation: Expectation) -> Sums:
-        rows, columns = before.values.shape
+        rows, columns = before.shape
         width = block_width(columns)
         sums, estimate = np.zeros((6, rows, -(-columns // width)), np.float32), expectation.estimate
-        in_parallel(_sum, rows, before.values, after.values, estimate.stripes, before.valid, width, sums)
+        images = before.pixels, before.scaling, after.pixels, after.scaling, estimate.stripes, before.valid
+        in_parallel(_sum, rows, *images, width, sums)
         pixels, correction, correction_squared, known, missed, expected = sums
         known_squared = expected
         if estimate.drift is not None:  # It hardly changes within a block.
@@ -131,8 +132,9 @@ def _mean_down(values: Floats, rows: int) -> Floats:
 
 @kernel
 def _sum(
-    start: int, stop: int, before: Floats, after: Floats, expected: Floats, valid: Mask, width: int, sums: Floats
-) -> None:
+    start: int, stop: int, before: Pixels, old_scaling: tuple[np.float32, np.float32], after: Pixels,
+    new_scaling: tuple[np.float32, np.float32], expected: Floats, valid: Mask, width: int, sums: Floats,
+) -> None:  # fmt: skip
     in_block = load(np.ones(width, np.float32), 0)
     for row in range(start, stop):
         old, new, has, fitted = before[row], after[row], valid[row], expected[row]
@@ -140,7 +142,9 @@ def _sum(
             at = block * width
             pixels = in_block * load(has, at)
             if not is_zero(pixels):
-                removed, stripe = pixels * (load(old, at) - load(new, at)), pixels * load(fitted, at)
+                given = (load(old, at) - old_scaling[0]) * old_scaling[1]
+                removed = pixels * (given - (load(new, at) - new_scaling[0]) * new_scaling[1])
+                stripe = pixels * load(fitted, at)
                 sums[0, row, block] = total(pixels)
                 sums[1, row, block] = total(removed)
                 sums[2, row, block] = total(removed * removed)

@@ -63,7 +63,7 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
     """
     analysis, expectation = baseline.analysis, baseline.expectation
     before = analysis.field
-    ranked = Windows.ranked(analysis.ripple, before.values.shape[1])
+    ranked = Windows.ranked(analysis.ripple, before.shape[1])
     if not len(ranked.corners):
         return Metrics()
     uniform, sharp, typical = (
@@ -130,7 +130,7 @@ def measure_untouched(analysis: Analysis, noise: Noise) -> Metrics:
 
 def _noise_reduction(analysis: Analysis, after: Ripple) -> float | None:
     """NR: the power at the pattern's harmonics, or without a pattern at all high frequencies, before over after."""
-    old, period, columns = analysis.spectrum, analysis.detection.period, analysis.field.values.shape[1]
+    old, period, columns = analysis.spectrum, analysis.detection.period, analysis.field.shape[1]
     stripes = np.zeros(len(old.frequency), bool)
     if period:
         for order in harmonics(period):

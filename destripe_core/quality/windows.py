@@ -59,7 +59,7 @@ class Windows:
         """Physical values, [window, row, column]."""
         spans = [np.s_[row : row + self.height, column : column + self.width] for row, column in self.corners.tolist()]
         pixels, valid = (
-            np.stack([field.values[span] for span in spans]),
+            field.as_values(np.stack([field.pixels[span] for span in spans])),
             np.stack([field.valid[span] for span in spans]),
         )
         values = calibrate(field.offset + field.unit * pixels.astype(np.float64))

@@ -55,7 +55,7 @@ class ScanView:
         drift = analysis.detection.drift_amplitude / field.unit
         if not geometry.curved and not geometry.tilt and geometry.line_spacing == 1:
             return cls(field.values, field.valid, detectors, amplitude, drift, field.unit)
-        rows, columns = (np.arange(0, side + _KNOTS, _KNOTS) for side in field.values.shape)
+        rows, columns = (np.arange(0, side + _KNOTS, _KNOTS) for side in field.shape)
         line = (geometry.scan_row(rows, columns) - _first_line(analysis)) / geometry.line_spacing
         line -= np.floor(line.min())
         count = int(geometry.scan_row([len(field.values)], columns).max() - geometry.scan_row([0], columns).min())

@@ -146,4 +146,5 @@ def _diagnosed(
 @lru_cache(maxsize=1)
 def guide_field(copy: Copy, guide: Channel, stride: int = 1) -> Field:
     bench = Workbench(copy, guide)
-    return bench.band(stride, Part.CORRECTED if bench.has(Part.CORRECTED) else Part.COUNTS).field()
+    field = bench.band(stride, Part.CORRECTED if bench.has(Part.CORRECTED) else Part.COUNTS).field()
+    return replace(field, pixels=field.pixels.copy())  # It may outlast the run, and must not keep a file of it open.

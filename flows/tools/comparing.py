@@ -69,7 +69,7 @@ def run_comparison(
     chosen |= {name: parameters for name, parameters in configured.items() if name in chosen}
 
     field = subject.analysis.field
-    window = flattest_window(subject.analysis.ripple, field.values.shape[1], _DETAIL_ROWS, _DETAIL_COLUMNS)
+    window = flattest_window(subject.analysis.ripple, field.shape[1], _DETAIL_ROWS, _DETAIL_COLUMNS)
 
     def shown(part: Field) -> Doubles:
         values = part.offset + part.unit * part.values[window].astype(np.float64)

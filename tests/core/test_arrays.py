@@ -16,12 +16,13 @@ def test_the_quantile_is_numpys(size, share):
     assert quantile(values, share) == pytest.approx(np.quantile(values, share))
 
 
-@given(st.integers(8, 140), st.integers(2, 420), st.sampled_from([1, 3]), st.booleans())
-def test_the_ripple_is_its_formula_at_any_shape_and_beside_holes(rows, columns, stride, destriped):
+@given(st.integers(8, 140), st.integers(2, 420), st.sampled_from([1, 3]), st.booleans(), st.booleans())
+def test_the_ripple_is_its_formula_at_any_shape_and_beside_holes(rows, columns, stride, destriped, as_counts):
     rng = np.random.default_rng([rows, columns])
     valid = rng.random((rows, columns)) > 0.05
     valid[:, : rng.integers(columns // 2)] = False
-    values = (valid * rng.normal(0, 3, valid.shape)).astype("f4")
+    counts = np.where(valid, rng.normal(40_000, 21, valid.shape), 65535).astype("u2")
+    values = (valid * (counts - 40_003.0) / 7).astype("f4")
     ripple, usable = np.zeros((2, rows, columns))
     usable[stride:-stride] = valid[stride:-stride] & valid[: -2 * stride] & valid[2 * stride :]
     ripple[stride:-stride] = values[stride:-stride] - (values[: -2 * stride] + values[2 * stride :]) / 2
@@ -33,6 +34,6 @@ def test_the_ripple_is_its_formula_at_any_shape_and_beside_holes(rows, columns, 
         np.add.reduceat(trust * part, np.arange(0, columns, block_width(columns)), axis=1).T
         for part in (1, ripple, values)
     )
-    found = measure_ripple(Field(values, valid, 0, 1), stride=stride, destriped=destriped)
+    found = measure_ripple(Field(counts if as_counts else values, valid, 40_003, 7), stride=stride, destriped=destriped)
     expected = [weight, *(part / np.maximum(weight, 1e-30) for part in sums)]
     np.testing.assert_allclose([found.quietness, found.mean, found.level], expected, rtol=1e-4, atol=1e-4)

@@ -59,7 +59,7 @@ class Parameters(Model):
 def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     field, model = analysis.field, analysis.drift
     if not analysis.detection.striped:
-        return Estimate(np.zeros_like(field.values))
+        return Estimate(np.zeros(field.shape, np.float32))
     layer, steady = Layer.of(analysis, parameters.gain_reach), analysis.steady
     if not model.is_worth_fitting or not parameters.strength:
         return Estimate(layer.stripes(steady), on_whole_rows=partial(layer.on_whole_rows, steady))
@@ -70,7 +70,7 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     steps = _FIRST_PASS_STEPS_IF_RESTLESS if model.restless.any() else _FIRST_PASS_STEPS
     drift = solver.solve([(first, _FIRST_PASS)], steps, parameters.tolerance)
 
-    corrected = replace(field, values=layer.remainder(steady + drift))
+    corrected = replace(field, pixels=layer.remainder(steady + drift))
     guide = fit_guide(corrected, analysis.guide) if analysis.guide and parameters.use_guide else None
     plausible, observed = _plausibility(drift * drift / unrest, first.weight), []
     for stride, trust in _SECOND_PASS.items():

@@ -10,7 +10,7 @@ import numpy as np
 from destripe_core.analysis.pattern import LEVEL_LIMIT
 from destripe_core.analysis.response import LAST_LEVEL, TABLE_LEVELS
 from destripe_core.analysis.ripple import block_width
-from destripe_core.arrays import Doubles, Field, Floats, Mask
+from destripe_core.arrays import Doubles, Field, Floats, Mask, Pixels
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.vectors import LANES, clip, floor, is_zero, load, look_up, spread, store
@@ -40,7 +40,7 @@ class Layer:
         """The level is held beyond `reach` standard deviations of the pixels that were fitted, by their weight."""
         field, pattern, response = analysis.field, analysis.pattern, analysis.pattern.response
         if response is None:
-            flat, first = np.zeros((1, TABLE_LEVELS), np.float32), np.zeros(len(field.values))
+            flat, first = np.zeros((1, TABLE_LEVELS), np.float32), np.zeros(len(field.valid))
             return cls(field, pattern.gain, flat, pattern.gain, first, np.zeros((2, 4), np.float32))
         level, weight = analysis.remainder.level[::2, ::5], analysis.remainder.weight[::2, ::5] + np.float32(1e-30)
         mean = float(np.average(level, weights=weight))
@@ -75,20 +75,21 @@ class Layer:
         self, offset: Floats, part: Field, rows: slice = slice(None), stride: int = 1, *, out: Floats | None = None,
         subtracted: bool = False,
     ) -> Floats:  # fmt: skip
-        width = stride * block_width(self.field.values.shape[1])
+        width = stride * block_width(self.field.shape[1])
         t = (np.arange(width) + (0.5 if width % 2 == 0 else 0)) / width
         taps = np.array([-t * (1 - t) ** 2, 2 - t * t * (5 - 3 * t), t * (1 + t * (4 - 3 * t)), -t * t * (1 - t)]) / 2
-        out = np.empty_like(part.values) if out is None else out
+        out = np.empty(part.shape, np.float32) if out is None else out
         blocks = (np.ascontiguousarray(each[..., rows]) for each in (offset, self.gain, self.phase, self.first_phase))
         tables = self.table, taps.astype(np.float32), self.axes
-        in_parallel(_expand, len(out), part.values, part.valid, *blocks, *tables, subtracted, out)
+        in_parallel(_expand, len(out), part.pixels, part.valid, part.scaling, *blocks, *tables, subtracted, out)
         return out
 
 
 @kernel
 def _expand(
-    start: int, stop: int, values: Floats, valid: Mask, offset: Floats, gain: Floats, phase: Floats,
-    first_phase: Doubles, table: Floats, taps: Floats, axes: Floats, subtracted: bool, out: Floats,
+    start: int, stop: int, values: Pixels, valid: Mask, scaling: tuple[np.float32, np.float32], offset: Floats,
+    gain: Floats, phase: Floats, first_phase: Doubles, table: Floats, taps: Floats, axes: Floats, subtracted: bool,
+    out: Floats,
 ) -> None:  # fmt: skip
     width, phases, entries = taps.shape[1], len(table), table.ravel()
     origin, scale, lowest, highest = axes[0, 0], axes[0, 1], axes[0, 2], axes[0, 3]
@@ -116,7 +117,7 @@ def _expand(
                     load(third_tap, within),
                     load(fourth_tap, within),
                 )
-                pixel, constant = load(pixels, at), _mixed(offsets, span, mix)
+                pixel, constant = (load(pixels, at) - scaling[0]) * scaling[1], _mixed(offsets, span, mix)
                 level, turns = pixel - constant, (_mixed(angles, span, mix) + first) * (1 / phases)
                 step = floor(clip((turns - floor(turns)) * phases, 0, phases - 0.5))
                 reading = clip((level - origin) * scale, lowest, highest)
