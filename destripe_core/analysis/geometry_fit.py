@@ -174,14 +174,16 @@ def _best_period(spectra: Sequence[Spectrum], ratio: Doubles, nominal: float | N
         peaks[held] += height >= EXPECTED_PEAK_RATIO
     near = np.abs(fundamental * (nominal or 0) - 1) < _NOMINAL_TOLERANCE
     score[tallest < np.where(near, EXPECTED_PEAK_RATIO, PEAK_RATIO)] = -np.inf
+    expected = np.where(near, score, -np.inf)
+
+    def as_expected() -> bool:
+        earned = expected.max(initial=-np.inf) + _HARMONIC_COST * len(harmonics(nominal or 1))
+        return bool(nominal and earned >= 0.75 * score.max(initial=-np.inf))
+
     # More detectors than expected would make several peaks. One long wave alone, and in one part, is the scene's.
-    if nominal and (alone := (fundamental * nominal < 1) & ~near & (peaks < 2) & np.isfinite(score)).any():
+    if nominal and not as_expected() and (alone := (fundamental * nominal < 1) & ~near & (peaks < 2)).any():
         everywhere = np.max([band.ratio_everywhere() for band in spectra], axis=0)
         score[alone & (np.interp(fundamental, spectrum.frequency, everywhere) < _EVERYWHERE_RATIO)] = -np.inf
     if not np.isfinite(score).any():
         return None
-    if nominal:
-        expected = np.where(near, score, -np.inf)
-        if expected.max() + _HARMONIC_COST * len(harmonics(nominal)) >= 0.75 * score.max():
-            score = expected
-    return float(1 / fundamental[score.argmax()])
+    return float(1 / fundamental[(expected if as_expected() else score).argmax()])

@@ -28,6 +28,7 @@ _SCENE_CORRELATION, _SCENE_FADING = 0.04, 1.5
 # The drift's power falls as 1 / frequency to this power, and is level for waves longer than so many blocks.
 _SLOPE = 1.3
 _LONGEST_WAVE_BLOCKS = 190
+_RUN_LINES = 512
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,9 @@ def measure_persistence(mean: Floats, weight: Floats, lines: LineMap) -> Persist
     trust = np.asarray(weight / (1 + weight * 0.01 * (limit / _CLIP) ** 2), np.float32)
     values, trust = lines.to_lines(trust * np.clip(mean, -limit, limit)), lines.to_lines(trust)
     lags = np.concatenate([[0], _LAGS[max(2, len(mean) // 2) >= _LAGS]])
-    products, pairs = np.zeros((len(lags), lines.lines)), np.zeros((len(lags), lines.lines))
-    in_parallel(_lagged_products, len(lags), values, trust, lags, products, pairs)
+    sums = np.zeros((2, len(lags), lines.lines), np.float32)
+    in_parallel(_lagged_products, -(-lines.lines // _RUN_LINES), values, trust, lags, *sums)
+    products, pairs = sums.astype(np.float64)
     covariance = products.sum(axis=1) / np.maximum(pairs.sum(axis=1), 1e-30) / (WHITE_GAIN * lines.kept_power)
     found = (pairs.sum(axis=1) > 1e-6 * pairs[0].sum()) & (lags > 0)
     if not found.any():
@@ -104,11 +106,15 @@ def measure_persistence(mean: Floats, weight: Floats, lines: LineMap) -> Persist
 
 @kernel
 def _lagged_products(
-    start: int, stop: int, values: Floats, trust: Floats, lags: np.ndarray, products: Doubles, pairs: Doubles
+    start: int, stop: int, values: Floats, trust: Floats, lags: np.ndarray, products: Floats, pairs: Floats
 ) -> None:
-    for index in range(start, stop):
-        lag = lags[index]
-        for block in range(values.shape[0] - lag):
-            for line in range(values.shape[1]):
-                products[index, line] += values[block, line] * values[block + lag, line]
-                pairs[index, line] += trust[block, line] * trust[block + lag, line]
+    """Sums over the blocks, on [lag, line], for some runs of `_RUN_LINES`, which stay in the cache for all the lags."""
+    for run in range(start, stop):
+        first, end = run * _RUN_LINES, (run + 1) * _RUN_LINES
+        for given, out in ((values, products), (trust, pairs)):
+            for index in range(len(lags)):
+                sums = out[index, first:end]
+                for block in range(len(given) - lags[index]):
+                    one, other = given[block, first:end], given[block + lags[index], first:end]
+                    for line in range(len(sums)):
+                        sums[line] += one[line] * other[line]

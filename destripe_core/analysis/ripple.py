@@ -130,9 +130,10 @@ def measure_ripple(
 
     The variance is judged along the rows, which stripes hardly touch. In a `destriped` field it is judged from the
     ripple itself, which also sees the edges that run along the rows. What a `guide` predicts is taken out.
-    Cloud streets are looked for, unless they are to be `like` those in another ripple of the same scene.
+    The levels and the cloud streets are measured, unless they are to be `like` those in another ripple of the scene.
     """
-    quietness, mean, level = _block_means(field, (stride, stride), destriped, guide)
+    sums = _block_means(field, (stride, stride), destriped, guide, terms=2 if like else 3)
+    quietness, mean, level = sums[0], sums[1], like.level if like else sums[2]
     if (streets := like.streets if like else find_streets(mean, level, quietness > 0)) is not None:
         quietness[streets] *= _IN_STREETS
     weight = quietness if destriped else quietness * _evenness(mean, quietness)
@@ -141,14 +142,14 @@ def measure_ripple(
 
 def measure_steps(field: Field) -> tuple[Floats, Floats]:
     """Each row less the row above it, and the weight of that, on [block, row]."""
-    weight, mean, _ = _block_means(field, (1, -1), False, None)
+    weight, mean = _block_means(field, (1, -1), False, None, terms=2)
     return mean, weight
 
 
-def _block_means(field: Field, reach: tuple[int, int], destriped: bool, guide: Guide | None) -> Floats:
-    """Weight, mean and level. The mean is of each row less the mean of the rows `reach` above and below it."""
+def _block_means(field: Field, reach: tuple[int, int], destriped: bool, guide: Guide | None, terms: int) -> Floats:
+    """Weight, mean and, as a third term, level. The mean is of each row less that of those `reach` above and below."""
     rows, columns = field.shape
-    sums = np.zeros((3, len(block_centres(columns)), rows), np.float32)
+    sums = np.zeros((terms, len(block_centres(columns)), rows), np.float32)
     guide = guide or _NO_GUIDE
     slope = guide.slope * guide.field.scaling[1]
     own, other = (field.pixels, field.valid.view(np.uint8), *field.scaling), guide.field
@@ -255,18 +256,20 @@ def _reduce_strip(
             counts[column] = has_here[column] * _five(presents, column)
         for column in range(columns):
             trust[column] = np.float32(counts[column]) / (_five(energies, column) + np.float32(1e-6))
-            levels[column] = (np.float32(scene[column]) - origin) * scale
         held = (row - 1 - start) % _HELD_ROWS + 1
         sums = pending[held - 1]
         block_sums(trust, width, sums[0])
         _weighted_block_sums(trust, here, width, sums[1])
-        _weighted_block_sums(trust, levels, width, sums[2])
-        for term in (1, 2):
+        if len(out) > 2:
+            for column in range(columns):
+                levels[column] = (np.float32(scene[column]) - origin) * scale
+            _weighted_block_sums(trust, levels, width, sums[2])
+        for term in range(1, len(out)):
             total, weight = sums[term], sums[0]
             for block in range(len(total)):
                 total[block] /= max(weight[block], np.float32(1e-30))
         if held == _HELD_ROWS or row == stop:
-            for term in range(3):
+            for term in range(len(out)):
                 for block in range(end_block - first_block):
                     for at in range(held):
                         place = np.uint64(first_block + block), np.uint64(row - held + at)

@@ -105,11 +105,14 @@ def measure_evened(ripple: Ripple, scan_rows: Doubles, columns: int) -> Spectrum
 def _accumulate(
     mean: Floats, weight: Floats, scan_rows: Doubles, origin: float, group: NDArray[np.int64], profiles: Floats
 ) -> None:
-    for block in range(mean.shape[0]):
-        profile = profiles[group[block]]
-        for row in range(mean.shape[1]):
-            position = (scan_rows[block, row] - origin) * _SAMPLES_PER_ROW
-            below = int(position)
-            value = weight[block, row] * mean[block, row]
-            profile[below] += value * (below + 1 - position)
-            profile[below + 1] += value * (position - below)
+    rows = mean.shape[1]
+    places, lower, upper = np.empty(rows, np.uint32), np.empty(rows, np.float32), np.empty(rows, np.float32)
+    for block in range(len(mean)):
+        profile, means, weights, along = profiles[group[block]], mean[block], weight[block], scan_rows[block]
+        for row in range(rows):
+            position, value = (along[row] - origin) * _SAMPLES_PER_ROW, weights[row] * means[row]
+            places[row], upper[row] = np.int32(position), value * np.float32(position - np.floor(position))
+            lower[row] = value - upper[row]
+        for row in range(rows):
+            profile[places[row]] += lower[row]
+            profile[places[row] + np.uint32(1)] += upper[row]
