@@ -6,6 +6,7 @@ import hashlib
 import json
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,33 +32,43 @@ from destripe_core.records import PRODUCT_VERSION, ProductRecord
 _RECORD = f"{PRODUCT_GROUP}/record"
 
 
-def write_product(
-    source: Granule, target: Path, change_of: Callable[[str], Change], flags_of: Callable[[str], Flags],
-    record: ProductRecord,
-) -> None:  # fmt: skip
-    """Copy `source` with the changed bands written anew, so that all else keeps its very bytes.
+@dataclass(frozen=True)
+class Content:
+    """What gives a band's arrays by its name. Each may be asked again, so that a large one is let go of in between.
 
-    `change_of` and `flags_of` are asked for each band that the record says was changed, or has flags. They are asked
-    more than once, so that a large band is let go of in between.
+    Attributes:
+        spare_originals: Called before the file is written, from when on `change` is seldom needed.
     """
+
+    change: Callable[[str], Change]
+    corrected: Callable[[str], Counts]
+    flags: Callable[[str], Flags]
+    spare_originals: Callable[[], None] = lambda: None
+
+
+def write_product(source: Granule, target: Path, content: Content, record: ProductRecord) -> None:
+    """Copy `source` with the bands that the record says were changed written anew. All else keeps its very bytes."""
     shape, size = source.header.shape, source.file.id.get_filesize()
     datasets = {band: source.datasets[path] for band, path in _changed_paths(source, record).items()}
     flags = {
-        band.band: CodedLayer.of(shape, "u1", flags_of(band.band).__getitem__) for band in record.bands if band.flagged
+        band.band: CodedLayer.of(shape, "u1", content.flags(band.band).__getitem__)
+        for band in record.bands
+        if band.flagged
     }
     text = np.bytes_(json.dumps(record.model_dump(mode="json")))
     allowed = (MOST_GROWTH - 1) * size - len(text) - _size(flags)
-    layers = partial(_removed_layers, change_of, bands_at_once(shape))
+    layers = partial(_removed_layers, content.change, bands_at_once(shape))
     # A solar band's layer follows the scene. The others' are coded as thoroughly only if room is short.
     infrared = [channel.name for channel in source.header.channels if channel.infrared and channel.name in datasets]
     solar = [band for band in datasets if band not in infrared]
     removed = layers(solar, Effort.THOROUGH) | layers(infrared, Effort.RUNS)
     if _size(removed) > allowed - FAST_EXCESS * stored_size(datasets):
         removed |= layers(infrared, Effort.THOROUGH)
-    for plan in plans_to_try(datasets, change_of, allowed, _size(removed)):
+    for plan in plans_to_try(datasets, content.change, allowed, _size(removed)):
         if plan.utmost_layers:
             removed = layers(removed, Effort.UTMOST)
-        coding = _coded(datasets, lambda band: change_of(band).corrected, plan.counts)
+        content.spare_originals()
+        coding = _coded(datasets, content.corrected, plan.counts)
         with coding as coded, repacked(source.file, target, list(datasets.values())) as file:
             for band, counts in coded:
                 store(file[datasets[band].name], counts)
@@ -190,4 +201,4 @@ def write_released(held: Path, target: Path, file_name: str, reason: str) -> Non
         bands = tuple(band.passed_through() if band in record.refused else band for band in record.bands)
         record = record.changed(format_version=PRODUCT_VERSION, bands=bands, release_reason=reason)
         change_of, flags_of = partial(read_change, candidate, record), partial(read_flags, candidate, record)
-        write_product(original, target, change_of, flags_of, record)
+        write_product(original, target, Content(change_of, lambda band: change_of(band).corrected, flags_of), record)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import shutil
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import destripe_core
 from destripe_core.agri.header import Header
@@ -24,6 +26,12 @@ from ..storage.local import flush
 from .fetch import Copy
 from .steps import guide_field, selected_channels
 from .workbench import Part, Workbench
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from destripe_core.agri.granule import Granule
+    from destripe_core.agri.product import Content
 
 
 @dataclass(frozen=True)
@@ -44,7 +52,6 @@ def write(
 ) -> Candidate:  # fmt: skip
     """In a store's folder of `drafts` it is the very file to be published, and goes to the disk while it is checked."""
     from destripe_core.agri.granule import open_granule
-    from destripe_core.agri.layers import Change
     from destripe_core.agri.product import write_product
     from destripe_core.agri.quality_flags import nsmc_quality
 
@@ -66,22 +73,39 @@ def write(
     if (free := shutil.disk_usage(copy.path).free) < needed:
         raise OSError(f"no space left in {copy.path.parents[2]}: {free} bytes are free and {needed} needed")
     target = (drafts or copy.path.parent) / "product"
-    benches = {channel.name: Workbench(copy, channel) for channel in channels}
-
-    def change_of(band: str) -> Change:
-        return Change(benches[band].channel, benches[band].load(Part.COUNTS), benches[band].load(Part.CORRECTED))
-
     guide_field.cache_clear()
     if bands_at_once(header.shape) == 1:  # What the analysis has freed would add to the bands that are mapped next.
         hand_back_freed_memory()
     with open_granule(copy.path, copy.file_name) as granule:
         record = record.changed(nsmc_quality=nsmc_quality(granule))
-        write_product(granule, target, change_of, lambda band: benches[band].load(Part.FLAGS), record)
+        write_product(granule, target, _on_the_benches(copy, granule), record)
     flushing = in_background(partial(flush, target)) if drafts else None
     candidate = examine(target, record.granule)
     if flushing:
         flushing.result()
     return candidate
+
+
+def _on_the_benches(copy: Copy, granule: Granule) -> Content:
+    """The original counts give their place to the product, and are decoded anew if they are needed after that."""
+    from destripe_core.agri.layers import Change
+    from destripe_core.agri.product import Content
+
+    benches = {channel.name: Workbench(copy, channel) for channel in granule.header.channels}
+
+    def change(band: str) -> Change:
+        bench = benches[band]
+        original = bench.load(Part.COUNTS) if bench.has(Part.COUNTS) else granule.counts(bench.channel)
+        return Change(bench.channel, original, bench.load(Part.CORRECTED))
+
+    def spare_originals() -> None:
+        for bench in benches.values():
+            bench.drop(Part.COUNTS)
+
+    def loading(part: Part) -> Callable[[str], NDArray[Any]]:
+        return lambda band: benches[band].load(part)
+
+    return Content(change, loading(Part.CORRECTED), loading(Part.FLAGS), spare_originals)
 
 
 @cache

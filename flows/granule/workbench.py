@@ -54,8 +54,11 @@ class Workbench:
         if not self.has(part):
             return None
         values = self.load(part)
-        self._path(part).unlink()
+        self.drop(part)
         return values
+
+    def drop(self, part: Part) -> None:
+        self._path(part).unlink(missing_ok=True)
 
     @property
     def stride(self) -> int:

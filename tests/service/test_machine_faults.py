@@ -1,5 +1,6 @@
 """Hangs, crashes, signals and a full disk."""
 
+import filecmp
 import os
 import resource
 import signal
@@ -10,7 +11,7 @@ import time
 import psutil
 import pytest
 
-from flows.granule import steps
+from flows.granule import products, steps
 from flows.granule.sandbox import Sandbox, borrowed_sandbox
 from flows.scratch import scratch_folder
 from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process
@@ -41,6 +42,21 @@ def test_a_band_that_hangs_is_tried_again_in_a_new_process(granule, out, monkeyp
     monkeypatch.setattr(Sandbox, "call", call)
     assert (process(granule, "--out", out)[0], problems_in(out)) == (0, [])
     assert not psutil.pid_exists(hung[0])
+
+
+def test_a_write_that_is_repeated_in_a_new_process_gives_the_same_product(granule, tmp_path, out, monkeypatch):
+    expected, real, writes = process(granule, "--out", tmp_path / "usual")[1][0]["product"], Sandbox.call, []
+
+    def call(self, function, *arguments):
+        result = real(self, function, *arguments)
+        if function is products.write and not writes:
+            writes.append(result)
+            real(self, os._exit, 1)
+        return result
+
+    monkeypatch.setattr(Sandbox, "call", call)
+    assert filecmp.cmp(process(granule, "--out", out)[1][0]["product"], expected, shallow=False)
+    assert len(writes) == 1
 
 
 def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_path, out, monkeypatch):
