@@ -12,6 +12,7 @@ from urllib.parse import quote
 from destripe_core.records import BandOutcome, ProductRecord
 
 from ..layout import QUICKLOOK, NewerFormat, collection_key, href
+from .footprint import footprint
 from .products import Candidate
 
 FORMAT_VERSION = 2
@@ -82,8 +83,6 @@ class Provenance:
 
 def stac_item(candidate: Candidate, key: str, origin: Origin, previous: Provenance | None = None) -> bytes:
     """For the product at `key`. `previous` is the Item that this one replaces."""
-    from .footprint import footprint  # Not at the top, where the first step would wait for it.
-
     file_name = key.rpartition("/")[2]
     header, record, now = candidate.header, candidate.record, datetime.now(UTC)
     revision = previous.revision if previous else 1
