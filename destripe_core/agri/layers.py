@@ -48,8 +48,12 @@ class CodedLayer:
         return cls(shape, codec, codec.encode_all(shape, source, Effort.RUNS))
 
     @classmethod
-    def removed_by(cls, change: Change, effort: Effort) -> CodedLayer:
-        """The original counts less the corrected, modulo 2 ** 16 like the sum that undoes it."""
+    def removed_by(cls, change: Change, effort: Effort | None = None) -> CodedLayer:
+        """The original counts less the corrected, modulo 2 ** 16 like the sum that undoes it.
+
+        A solar band's layer follows the scene, so by default it is coded thoroughly, and another as runs.
+        """
+        effort = effort or (Effort.RUNS if change.channel.infrared else Effort.THOROUGH)
 
         def removed(window: Any) -> NDArray[np.int16]:
             return np.asarray(change.original[window] - change.corrected[window]).view(np.int16)

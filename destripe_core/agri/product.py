@@ -42,6 +42,7 @@ class Content:
 
     change: Callable[[str], Change]
     corrected: Callable[[str], Counts]
+    layer: Callable[[str], CodedLayer]
     flags: Callable[[str], Flags]
     spare_originals: Callable[[], None] = lambda: None
 
@@ -58,10 +59,8 @@ def write_product(source: Granule, target: Path, content: Content, record: Produ
     text = np.bytes_(json.dumps(record.model_dump(mode="json")))
     allowed = (MOST_GROWTH - 1) * size - len(text) - _size(flags)
     layers = partial(_removed_layers, content.change, bands_at_once(shape))
-    # A solar band's layer follows the scene. The others' are coded as thoroughly only if room is short.
     infrared = [channel.name for channel in source.header.channels if channel.infrared and channel.name in datasets]
-    solar = [band for band in datasets if band not in infrared]
-    removed = layers(solar, Effort.THOROUGH) | layers(infrared, Effort.RUNS)
+    removed = dict(zip(datasets, parallel_map(content.layer, datasets, bands_at_once(shape)), strict=True))
     if _size(removed) > allowed - FAST_EXCESS * stored_size(datasets):
         removed |= layers(infrared, Effort.THOROUGH)
     for plan in plans_to_try(datasets, content.change, allowed, _size(removed)):
@@ -201,4 +200,10 @@ def write_released(held: Path, target: Path, file_name: str, reason: str) -> Non
         bands = tuple(band.passed_through() if band in record.refused else band for band in record.bands)
         record = record.changed(format_version=PRODUCT_VERSION, bands=bands, release_reason=reason)
         change_of, flags_of = partial(read_change, candidate, record), partial(read_flags, candidate, record)
-        write_product(original, target, Content(change_of, lambda band: change_of(band).corrected, flags_of), record)
+        content = Content(
+            change_of,
+            lambda band: change_of(band).corrected,
+            lambda band: CodedLayer.removed_by(change_of(band)),
+            flags_of,
+        )
+        write_product(original, target, content, record)

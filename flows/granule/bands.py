@@ -15,6 +15,7 @@ from destripe_core.geometry import ScanGeometry
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord
 
+from ..machine.deadline import in_background
 from . import steps
 from .fetch import Copy
 from .runner import Runner
@@ -34,8 +35,20 @@ def reading(call: Callable[[], Value]) -> Value:
 
 
 def surveyed(sandbox: Sandbox, copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
-    reading(lambda: sandbox.call(steps.unpack, copy, channels))
-    return sandbox.call(steps.survey, copy, header, channels)
+    """Beside small bands, the datasets that are not selected are checked whenever a core is free."""
+    check, aside = partial(sandbox.call, steps.check_the_rest, copy, channels), None
+    if bands_at_once(header.shape) > 1:
+        aside = in_background(partial(sandbox.call, steps.check_the_rest_in_spare_time, copy, channels))
+    else:
+        reading(check)
+    try:
+        reading(lambda: sandbox.call(steps.unpack, copy, channels))
+        return sandbox.call(steps.survey, copy, header, channels)
+    finally:
+        if aside and isinstance(aside.exception(), Crashed):  # Either call may have caused that.
+            reading(check)
+        elif aside:
+            aside.result()
 
 
 def correct_all(

@@ -7,8 +7,8 @@ import shutil
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
-from importlib.metadata import version
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -88,7 +88,7 @@ def write(
 
 def _on_the_benches(copy: Copy, granule: Granule) -> Content:
     """The original counts give their place to the product, and are decoded anew if they are needed after that."""
-    from destripe_core.agri.layers import Change
+    from destripe_core.agri.layers import Change, CodedLayer
     from destripe_core.agri.product import Content
 
     benches = {channel.name: Workbench(copy, channel) for channel in granule.header.channels}
@@ -98,6 +98,9 @@ def _on_the_benches(copy: Copy, granule: Granule) -> Content:
         original = bench.load(Part.COUNTS) if bench.has(Part.COUNTS) else granule.counts(bench.channel)
         return Change(bench.channel, original, bench.load(Part.CORRECTED))
 
+    def layer(band: str) -> CodedLayer:
+        return benches[band].begun_layer() or CodedLayer.removed_by(change(band))
+
     def spare_originals() -> None:
         for bench in benches.values():
             bench.drop(Part.COUNTS)
@@ -105,13 +108,13 @@ def _on_the_benches(copy: Copy, granule: Granule) -> Content:
     def loading(part: Part) -> Callable[[str], NDArray[Any]]:
         return lambda band: benches[band].load(part)
 
-    return Content(change, loading(Part.CORRECTED), loading(Part.FLAGS), spare_originals)
+    return Content(change, loading(Part.CORRECTED), layer, loading(Part.FLAGS), spare_originals)
 
 
-@cache
 def _software() -> dict[str, str]:
-    """Read once: a process keeps the versions that it loaded, whatever is installed later."""
-    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py", "isal", "deflate", "zlib-ng")}
+    """The versions that this process has loaded, whatever has been installed since."""
+    names = ("numpy", "scipy", "numba", "h5py", "isal", "deflate", "zlib-ng")
+    libraries = {name: import_module(name.replace("-", "_")).__version__ for name in names}
     return {"agri-destripe": destripe_core.__version__, **libraries}
 
 

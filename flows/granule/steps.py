@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
@@ -22,6 +22,7 @@ from destripe_core.parallel.threads import parallel_map, sharing_cores
 from destripe_core.recipe import Recipe, Trial
 from destripe_core.records import BandRecord
 
+from ..machine.spare_time import InSpareTime
 from .fetch import Copy
 from .sandbox import reads_only
 from .workbench import Part, Workbench
@@ -51,7 +52,7 @@ def selected_channels(header: Header, recipe: Recipe) -> tuple[Channel, ...]:
 
 @reads_only
 def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
-    """Decode the whole file once, and keep the selected bands for the later steps."""
+    """Decode the selected bands once, and keep them for the later steps."""
     from destripe_core.agri.granule import open_granule
 
     def keep(channel: Channel) -> None:
@@ -59,8 +60,20 @@ def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
         Workbench(copy, channel).save(Part.TABLE, granule.table(channel))
 
     with open_granule(copy.path, copy.file_name) as granule:
-        granule.check_others(channels)
         parallel_map(keep, channels, bands_at_once(granule.header.shape))
+
+
+@reads_only
+def check_the_rest(copy: Copy, channels: tuple[Channel, ...]) -> None:
+    from destripe_core.agri.granule import open_granule
+
+    with open_granule(copy.path, copy.file_name) as granule:
+        granule.check_others(channels)
+
+
+@reads_only
+def check_the_rest_in_spare_time(copy: Copy, channels: tuple[Channel, ...]) -> None:
+    InSpareTime(partial(check_the_rest, copy, channels)).wait()
 
 
 def unpack_the_rest(copy: Copy) -> list[Channel]:
@@ -122,6 +135,8 @@ def correct(
         for part, values in ((Part.CORRECTED, counts), (Part.FLAGS, found.flags)):
             if values is not None:
                 bench.save(part, values)
+        if counts is not None and bands_at_once(counts.shape) > 1:
+            bench.begin_layer()
         return record
 
     if bench.stride > 1 and (leading := list(takewhile(lambda trial: trial.method == DEFAULT_METHOD, trials))):

@@ -6,6 +6,7 @@ import resource
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import psutil
@@ -13,6 +14,7 @@ import pytest
 
 from flows.granule import products, steps
 from flows.granule.sandbox import Sandbox, borrowed_sandbox
+from flows.machine.spare_time import InSpareTime
 from flows.scratch import scratch_folder
 from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process
 
@@ -59,11 +61,17 @@ def test_a_write_that_is_repeated_in_a_new_process_gives_the_same_product(granul
     assert len(writes) == 1
 
 
-def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_path, out, monkeypatch):
+READERS = pytest.mark.parametrize(
+    "readers", [[steps.unpack], [steps.check_the_rest, steps.check_the_rest_in_spare_time]], ids=["a band", "the rest"]
+)
+
+
+@READERS
+def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_path, out, monkeypatch, readers):
     real, sources = Sandbox.call, [deliver(tmp_path / "in", slot) for slot in (0, 1)]
 
     def call(self, function, *arguments):
-        if function is steps.unpack and arguments[0].source == sources[0]:
+        if function in readers and arguments[0].source == sources[0]:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, signal.SIGSEGV)
         return real(self, function, *arguments)
@@ -74,11 +82,12 @@ def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_pat
     assert "crashes the HDF5 library" in outcomes[0]["reason"]
 
 
-def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, monkeypatch):
+@READERS
+def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, monkeypatch, readers):
     real, crashes = Sandbox.call, [signal.SIGSEGV]
 
     def call(self, function, *arguments):
-        if function is steps.unpack and crashes:
+        if function in readers and crashes:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, crashes.pop())
         return real(self, function, *arguments)
@@ -103,6 +112,15 @@ def test_a_child_is_kept_for_the_next_granule_and_replaced_after_many(monkeypatc
 def test_a_campaigns_steps_have_the_lowest_priority():
     with borrowed_sandbox(60, background=True) as batch, borrowed_sandbox(60) as live:
         assert (batch.call(os.nice, 0), live.call(os.nice, 0)) == (19, os.nice(0))
+
+
+def test_spare_time_has_a_lower_priority_and_what_it_has_not_begun_is_done_at_once():
+    own, begun, go_on = os.nice(0), threading.Event(), threading.Event()
+    first = InSpareTime(lambda: (begun.set(), go_on.wait(90), os.nice(0))[-1])
+    assert begun.wait(90)
+    assert InSpareTime(threading.get_ident).result() == threading.get_ident()
+    go_on.set()
+    assert (first.result(), os.nice(0)) == (min(own + 10, 19), own)
 
 
 def test_scratch_is_swept_after_a_crash_but_not_while_in_use(tmp_path):
