@@ -7,9 +7,9 @@ import sys
 
 def main() -> None:
     if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
-        from .granule.sandbox import warm_up
+        from .granule.sandbox import LEAN, warm_up
 
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads would spin while the child needs the cores.
+        os.environ.update(LEAN | os.environ)  # This process should leave the cores to its child.
         # Imports make many objects and little garbage. A service would let its garbage pile up at this rate.
         gc.set_threshold(50_000, 1, 1)
         warm_up()  # The child's imports then run beside ours.

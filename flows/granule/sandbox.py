@@ -39,14 +39,15 @@ _MOST_USES = 100
 _LOWEST_PRIORITY = 19
 # One for each of the bands that are corrected at once.
 LANES = 2
-_ENVIRONMENT = heap.ENVIRONMENT | {"OPENBLAS_NUM_THREADS": "1"}  # The kernels bring their own threads.
+# The kernels bring their own threads, and pydantic's search for plugins reads a file of every installed package.
+LEAN = {"OPENBLAS_NUM_THREADS": "1", "PYDANTIC_DISABLE_PLUGINS": "__all__"}
 # The steps of one granule follow each other sooner than this.
 _IDLE_SECONDS = 1.0
 # A thread that returns from native code waits this long for the interpreter. At Python's own 5 ms, it would hardly get
 # anything decoded while another thread imports.
 _SWITCH_SECONDS = 0.0005
-# SciPy imports all of NumPy by name, and these parts, which nothing here uses, take a tenth of a second.
-_UNUSED_IN_NUMPY = ("f2py", "testing")
+# SciPy and Numba import these, which nothing here uses and which take a tenth of a second.
+_UNUSED = ("numpy.f2py", "numpy.testing", "yaml")
 _CRASHES = {signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE}
 _early: set[object] = set()
 _loaded = threading.Event()
@@ -69,7 +70,7 @@ class _Child:
         # In a session of its own, a signal that asks the service to finish its work does not end that work.
         self.process = subprocess.Popen(
             [sys.executable, "-c", program], pass_fds=theirs, start_new_session=True,
-            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, env=_ENVIRONMENT | os.environ,
+            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, env=heap.ENVIRONMENT | LEAN | os.environ,
         )  # fmt: skip
         self.lanes: SimpleQueue[Connection] = SimpleQueue()
         for ours, other in pairs:
@@ -175,8 +176,8 @@ def serve(descriptors: list[int], background: bool) -> None:
     for descriptor in descriptors:
         threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()
     try:
-        for name in _UNUSED_IN_NUMPY:
-            _load_on_first_use("numpy", name)
+        for name in _UNUSED:
+            _load_on_first_use(name)
         for module in ("destripe_core.correction", "destripe_core.figures.quicklook"):
             import_module(module)
         (kernels := import_module("destripe_core.kernels")).load_compiler()
@@ -188,12 +189,14 @@ def serve(descriptors: list[int], background: bool) -> None:
     threading.Event().wait()
 
 
-def _load_on_first_use(package: str, name: str) -> None:
-    if f"{package}.{name}" not in sys.modules and (spec := find_spec(f"{package}.{name}")) and spec.loader:
+def _load_on_first_use(name: str) -> None:
+    if name not in sys.modules and (spec := find_spec(name)) and spec.loader:
         spec.loader = LazyLoader(spec.loader)
         sys.modules[spec.name] = module = module_from_spec(spec)
         spec.loader.exec_module(module)
-        setattr(sys.modules[package], name, module)
+        package, _, last = name.rpartition(".")
+        if package:
+            setattr(sys.modules[package], last, module)
 
 
 def reads_only(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
