@@ -119,8 +119,9 @@ class Band:
             valid = self.usable_counts[self.counts]
         return Field.of(self.counts, valid if self.flags is None else valid & (self.flags == 0))
 
-    def calibrate(self, counts: Doubles) -> Doubles:
-        return self.table[np.clip(np.rint(counts), 0, len(self.table) - 1).astype(np.intp)].astype(np.float64)
+    def calibrate(self, counts: Doubles | Counts) -> Doubles:
+        whole = counts if counts.dtype == np.uint16 else np.rint(counts).clip(0, len(self.table))
+        return self.table.astype(np.float64).take(whole.astype(np.intp), mode="clip")
 
     def value_per_count(self) -> float:
         """The table's slope at the band's median count, taken over many entries because neighbours tie."""

@@ -12,7 +12,7 @@ All are mean squares over the valid pixels, in the field's units.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -65,7 +65,8 @@ class Expectation:
     @classmethod
     def of(cls, analysis: Analysis, noise: Noise) -> Expectation:
         estimate = scanline.estimate(analysis, scanline.Parameters())
-        return cls(estimate, _hidden(analysis, estimate), unexpected_variance(noise))
+        hidden = _hidden(analysis, estimate)
+        return cls(replace(estimate, observed=()), hidden, unexpected_variance(noise))
 
 
 def unexpected_variance(noise: Noise) -> float:

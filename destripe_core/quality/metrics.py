@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -66,16 +67,9 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
     ranked = Windows.ranked(analysis.ripple, before.shape[1])
     if not len(ranked.corners):
         return Metrics()
-    uniform, sharp, typical = (
-        (chosen.cut(before, calibrate), chosen.cut(after, calibrate))
-        for chosen in (ranked.uniform(), ranked.sharp(), ranked.typical())
-    )
-    icv_before, icv_after = map(windows.inverse_variation, uniform)
-    ripple, sums = measure_ripple(after, like=analysis.ripple), Sums.of(before, after, expectation)
     rounding = (quantum / before.unit) ** 2 / 12
-    leak, uneven = scene_leak(analysis, sums, rounding), unevenness(analysis, sums, rounding)
-    left = _stripes_left(baseline, ripple, rounding)
-    missed, expected = sums.mean(sums.missed), sums.mean(sums.expected)
+    leak, uneven, missed, expected = _against_expectation(baseline, after, rounding)
+    left, noise_reduction = _by_the_ripple(baseline, after, rounding)
     worst = worst_stripe(after, analysis.lines, expectation.hidden)
     # Most of the gross stripes that another method leaves are among those that it missed.
     unremoved = expectation.hidden + expectation.unexpected + max(worst.power - missed, 0)
@@ -83,14 +77,8 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
     left_variance = missed + rounding / 2 + unremoved
     disagreement = ratio(max(missed - rounding, 0), expected)
     return Metrics(
-        noise_reduction=_noise_reduction(analysis, ripple),
-        relative_deviation_percent=windows.relative_deviation_percent(*sharp),
-        image_distortion=windows.image_distortion(*typical),
-        improvement_factor_db=windows.improvement_factor_db(*uniform),
-        icv_before=icv_before,
-        icv_after=icv_after,
-        enl_before=None if icv_before is None else icv_before**2,
-        enl_after=None if icv_after is None else icv_after**2,
+        noise_reduction=noise_reduction,
+        **_in_windows(ranked, before, after, calibrate),
         stripes_left=left,
         scene_leak=leak,
         unevenness=uneven,
@@ -100,6 +88,39 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
         disagreement=None if disagreement is None else disagreement**0.5,
         **worst.as_metrics(before.unit),
     )
+
+
+def _against_expectation(
+    baseline: Baseline, after: Field, rounding: float
+) -> tuple[float | None, float | None, float, float]:
+    """The leak, the unevenness, and the mean squares of what was missed and of what was expected."""
+    analysis = baseline.analysis
+    sums = Sums.of(analysis.field, after, baseline.expectation)
+    leak, uneven = scene_leak(analysis, sums, rounding), unevenness(analysis, sums, rounding)
+    return leak, uneven, sums.mean(sums.missed), sums.mean(sums.expected)
+
+
+def _by_the_ripple(baseline: Baseline, after: Field, rounding: float) -> tuple[float | None, float | None]:
+    """The stripes left, and NR."""
+    ripple = measure_ripple(after, like=baseline.analysis.ripple)
+    return _stripes_left(baseline, ripple, rounding), _noise_reduction(baseline.analysis, ripple)
+
+
+def _in_windows(ranked: Windows, before: Field, after: Field, calibrate: Calibrate) -> dict[str, Any]:
+    uniform, sharp, typical = (
+        (chosen.cut(before, calibrate), chosen.cut(after, calibrate))
+        for chosen in (ranked.uniform(), ranked.sharp(), ranked.typical())
+    )
+    icv_before, icv_after = map(windows.inverse_variation, uniform)
+    return {
+        "relative_deviation_percent": windows.relative_deviation_percent(*sharp),
+        "image_distortion": windows.image_distortion(*typical),
+        "improvement_factor_db": windows.improvement_factor_db(*uniform),
+        "icv_before": icv_before,
+        "icv_after": icv_after,
+        "enl_before": None if icv_before is None else icv_before**2,
+        "enl_after": None if icv_after is None else icv_after**2,
+    }
 
 
 def measure_band(baseline: Baseline, band: Band, corrected: Counts) -> Metrics:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from destripe_core.analysis.ripple import Ripple, block_width
-from destripe_core.arrays import Doubles, Field
+from destripe_core.arrays import Counts, Doubles, Field
 
-Calibrate = Callable[[Doubles], Doubles]
+Calibrate = Callable[[Doubles | Counts], NDArray[Any]]
 
 _ROWS, _BLOCKS = 32, 4
 _MOST = 48
@@ -57,13 +59,13 @@ class Windows:
 
     def cut(self, field: Field, calibrate: Calibrate) -> np.ma.MaskedArray:
         """Physical values, [window, row, column]."""
-        spans = [np.s_[row : row + self.height, column : column + self.width] for row, column in self.corners.tolist()]
         pixels, valid = (
-            field.as_values(np.stack([field.pixels[span] for span in spans])),
-            np.stack([field.valid[span] for span in spans]),
+            sliding_window_view(image, (self.height, self.width))[tuple(self.corners.T)]
+            for image in (field.pixels, field.valid)
         )
-        values = calibrate(field.offset + field.unit * pixels.astype(np.float64))
-        return np.ma.masked_array(np.where(valid, values, 0), ~valid)
+        if pixels.dtype != np.uint16:
+            pixels = field.offset + field.unit * pixels.astype(np.float64)
+        return np.ma.masked_array(np.where(valid, calibrate(pixels), np.float64(0)), ~valid)
 
 
 def relative_deviation_percent(before: np.ma.MaskedArray, after: np.ma.MaskedArray) -> float | None:
@@ -75,8 +77,11 @@ def image_distortion(before: np.ma.MaskedArray, after: np.ma.MaskedArray) -> flo
     """ID: 1 less the relative change of the mean power spectrum along the rows, frequency by frequency."""
 
     def power(windows: np.ma.MaskedArray) -> Doubles:
-        centred = (windows - windows.mean(axis=2, keepdims=True)).filled(0)
-        return np.asarray((np.abs(fft.rfft(centred)) ** 2).sum(axis=(0, 1)))
+        # Without masked arithmetic, which takes several times as long.
+        values, valid = windows.filled(0), ~np.ma.getmaskarray(windows)
+        means = values.sum(axis=2, keepdims=True) / np.maximum(valid.sum(axis=2, keepdims=True), 1)
+        spectra = fft.rfft((values - means) * valid).view(np.float64)
+        return np.asarray(np.einsum("wrf,wrf->f", spectra, spectra).reshape(-1, 2).sum(axis=1))
 
     old, new = power(before), power(after)
     change = ratio(np.abs(new - old).sum(), old.sum())
