@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.agri.chunks import Chunks, Codec, Effort, Source, store
+from destripe_core.agri.chunks import Chunks, Codec, Effort, Source, read_array, store
 from destripe_core.agri.instrument import Channel
+from destripe_core.agri.prediction import KNOT_COLUMNS, Prediction
 from destripe_core.arrays import Counts
-from destripe_core.kernels import kernel
+from destripe_core.parallel.strips import strips
 
 _CHUNK_PIXELS = 2**19
 # A search for repeats finds more of them in a narrow chunk, where deflate's window holds many sweeps.
@@ -26,6 +28,10 @@ class Change:
     channel: Channel
     original: Counts
     corrected: Counts
+
+    def removed(self, window: tuple[slice, slice]) -> NDArray[np.int16]:
+        """The original counts less the corrected, modulo 2 ** 16 like the sum that undoes it."""
+        return np.asarray(self.original[window] - self.corrected[window]).view(np.int16)
 
 
 @dataclass(frozen=True)
@@ -49,18 +55,16 @@ class CodedLayer:
 
     @classmethod
     def removed_by(cls, change: Change, effort: Effort | None = None) -> CodedLayer:
-        """The original counts less the corrected, modulo 2 ** 16 like the sum that undoes it.
-
-        A solar band's layer follows the scene, so by default it is coded thoroughly, and another as runs.
-        """
+        """A solar band's layer follows the scene, so by default it is coded thoroughly, and another as runs."""
         effort = effort or (Effort.RUNS if change.channel.infrared else Effort.THOROUGH)
+        return cls.of_steps(change.original.shape, change.removed, effort)
 
-        def removed(window: Any) -> NDArray[np.int16]:
-            return np.asarray(change.original[window] - change.corrected[window]).view(np.int16)
-
-        # The margin keeps clear of netCDF's default fill value for bytes, -127.
-        is_small = _largest_step(change.original, change.corrected) < 127
-        return cls.of(change.original.shape, "i1" if is_small else "<i2", removed, effort)
+    @classmethod
+    def of_steps(cls, shape: tuple[int, ...], source: Source, effort: Effort) -> CodedLayer:
+        """In single bytes, if they fit with a margin that keeps clear of netCDF's default fill value, -127."""
+        parts = (source((rows, slice(None))) for rows in strips(shape, _CHUNK_PIXELS))
+        is_small = all(part.min() > -127 and part.max() < 127 for part in parts)
+        return cls.of(shape, "i1" if is_small else "<i2", source, effort)
 
     @property
     def size(self) -> int:
@@ -76,14 +80,59 @@ class CodedLayer:
             dataset.attrs[key] = np.bytes_(value) if isinstance(value, str) else value
 
 
-@kernel
-def _largest_step(original: Counts, corrected: Counts) -> int:
-    largest = np.int32(0)
-    for row in range(len(original)):
-        old, new = original[row], corrected[row]
-        for column in range(len(old)):
-            largest = max(largest, np.int32(abs(np.int32(old[column]) - np.int32(new[column]))))
-    return int(largest)
+@dataclass(frozen=True)
+class PredictedLayer:
+    """A removed layer as a `Prediction`, and what that misses."""
+
+    missed: CodedLayer
+    offset: CodedLayer
+    gain: CodedLayer
+    centre: int
+
+    @classmethod
+    def removed_by(cls, change: Change, effort: Effort) -> PredictedLayer:
+        prediction = Prediction.fitted(change.original, change.corrected)
+
+        def missed(window: Any) -> NDArray[np.int16]:
+            return change.removed(window) - prediction.of(change.corrected, window)
+
+        offset, gain = (
+            CodedLayer.of(k.shape, "<i2", k.__getitem__, effort) for k in (prediction.offset, prediction.gain)
+        )
+        return cls(CodedLayer.of_steps(change.original.shape, missed, effort), offset, gain, prediction.centre)
+
+    @property
+    def size(self) -> int:
+        return self.missed.size + self.offset.size + self.gain.size
+
+
+RemovedLayer = CodedLayer | PredictedLayer
+
+
+def store_removed(group: h5py.Group, band: str, layer: RemovedLayer) -> None:
+    if isinstance(layer, CodedLayer):
+        layer.store(group, band, long_name="removed stripes: original counts = corrected counts + this", units="DN")
+        return
+    layer.missed.store(
+        group, f"{band}_residual", long_name="removed stripes less their prediction from the offset and the gain",
+        units="DN", centre=np.array([layer.centre], "<i4"),
+    )  # fmt: skip
+    layer.offset.store(group, f"{band}_offset", long_name="offset of the removed stripes at each knot, in DN / 8")
+    layer.gain.store(group, f"{band}_gain", long_name="gain of the removed stripes at each knot, in 1 / 4096")
+
+
+def read_removed(datasets: Mapping[str, h5py.Dataset], path: str, corrected: Counts) -> NDArray[Any]:
+    """A band's removed layer, in whichever form it is stored. `path` is where the plain one would be."""
+    if f"{path}_residual" not in datasets:
+        return read_array(datasets[path])
+    removed, offset, gain = (read_array(datasets[f"{path}_{part}"]) for part in ("residual", "offset", "gain"))
+    if not offset.shape == gain.shape == (len(corrected), -(-corrected.shape[1] // KNOT_COLUMNS) + 1):
+        raise ValueError(f"its knots have the shapes {offset.shape} and {gain.shape}")
+    prediction = Prediction(offset, gain, datasets[f"{path}_residual"].attrs["centre"].item())
+    removed = removed.astype(np.int16, copy=False)
+    for rows in strips(corrected.shape):
+        removed[rows] += prediction.of(corrected, (rows, slice(None)))
+    return removed
 
 
 def _codec(shape: tuple[int, ...], kind: str, most_columns: int) -> Codec:

@@ -18,10 +18,10 @@ from pydantic import ValidationError
 
 from destripe_core.agri.band import digest
 from destripe_core.agri.chunks import Chunks, Effort, codec_for_writing, prepared, read_array, store
-from destripe_core.agri.effort import FAST_EXCESS, MOST_GROWTH, plans_to_try, stored_size
+from destripe_core.agri.effort import MOST_GROWTH, Layers, size_of, ways_to_try
 from destripe_core.agri.errors import BadGranule, blaming_the_file
 from destripe_core.agri.granule import PRODUCT_GROUP, Granule, open_granule
-from destripe_core.agri.layers import Change, CodedLayer
+from destripe_core.agri.layers import Change, CodedLayer, read_removed, store_removed
 from destripe_core.agri.repack import repacked
 from destripe_core.agri.sizes import bands_at_once, bands_coded_at_once
 from destripe_core.arrays import Counts
@@ -57,17 +57,11 @@ def write_product(source: Granule, target: Path, content: Content, record: Produ
         if band.flagged
     }
     text = np.bytes_(json.dumps(record.model_dump(mode="json")))
-    allowed = (MOST_GROWTH - 1) * size - len(text) - _size(flags)
-    layers = partial(_removed_layers, content.change, bands_at_once(shape))
-    infrared = [channel.name for channel in source.header.channels if channel.infrared and channel.name in datasets]
-    removed = dict(zip(datasets, parallel_map(content.layer, datasets, bands_at_once(shape)), strict=True))
-    if _size(removed) > allowed - FAST_EXCESS * stored_size(datasets):
-        removed |= layers(infrared, Effort.THOROUGH)
-    for plan in plans_to_try(datasets, content.change, allowed, _size(removed)):
-        if plan.utmost_layers:
-            removed = layers(removed, Effort.UTMOST)
+    plain: Layers = dict(zip(datasets, parallel_map(content.layer, datasets, bands_at_once(shape)), strict=True))
+    room = (MOST_GROWTH - 1) * size - len(text) - size_of(flags)
+    for efforts, removed in ways_to_try(datasets, content.change, plain, room):
         content.spare_originals()
-        coding = _coded(datasets, content.corrected, plan.counts)
+        coding = _coded(datasets, content.corrected, efforts)
         with coding as coded, repacked(source.file, target, list(datasets.values())) as file:
             for band, counts in coded:
                 store(file[datasets[band].name], counts)
@@ -75,16 +69,6 @@ def write_product(source: Granule, target: Path, content: Content, record: Produ
             file.create_dataset(_RECORD, data=text, track_times=False)
         if target.stat().st_size <= MOST_GROWTH * size:
             return
-
-
-def _removed_layers(
-    change_of: Callable[[str], Change], lanes: int, bands: Collection[str], effort: Effort
-) -> dict[str, CodedLayer]:
-    return dict(parallel_map(lambda band: (band, CodedLayer.removed_by(change_of(band), effort)), bands, lanes))
-
-
-def _size(layers: Mapping[str, CodedLayer]) -> int:
-    return sum(layer.size for layer in layers.values())
 
 
 def _coded(
@@ -104,13 +88,11 @@ def _coded(
     return in_order(coded, sorted(datasets, key=lambda band: -efforts[band].value), lanes)
 
 
-def _add_group(
-    file: h5py.File, record: ProductRecord, removed: Mapping[str, CodedLayer], flags: Mapping[str, CodedLayer]
-) -> None:
+def _add_group(file: h5py.File, record: ProductRecord, removed: Layers, flags: Mapping[str, CodedLayer]) -> None:
     group = file.create_group(PRODUCT_GROUP)
     group.attrs["format_version"] = np.array([record.format_version], "<i4")
-    for band, layer in removed.items():
-        layer.store(group, band, long_name="removed stripes: original counts = corrected counts + this", units="DN")
+    for band, stripes in removed.items():
+        store_removed(group, band, stripes)
     for band, layer in flags.items():
         layer.store(
             group, f"{band}_flags", long_name="flags: a pixel must not be trusted unless this is 0",
@@ -145,7 +127,7 @@ def read_change(product: Granule, record: ProductRecord, band: str) -> Change:
         corrected = product.counts(channel)
         if not (expected := {entry.band: entry.original_sha256 for entry in record.bands}.get(band)):
             return Change(channel, corrected, corrected)
-        removed = read_array(product.datasets[f"{PRODUCT_GROUP}/{band}"])
+        removed = read_removed(product.datasets, f"{PRODUCT_GROUP}/{band}", corrected)
         reused = removed.view(np.uint16) if removed.dtype == np.int16 else None
         original = np.add(corrected, removed, out=reused, dtype=np.uint16, casting="unsafe")
     if digest(original) != expected:

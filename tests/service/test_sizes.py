@@ -1,15 +1,19 @@
 """Products have no dead space, and large files go through the service on a sample."""
 
+import io
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import StripeModel
-from tests.support import SMALL, cli, contents_of, counts_of, gain_db, process, rewritten
+from tests.support import ROOT, SMALL, cli, contents_of, counts_of, gain_db, process, rewritten
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +69,50 @@ def test_counts_are_coded_harder_where_strong_gain_stripes_leave_no_room(real_di
     assert product.stat().st_size <= 1.1 * source.stat().st_size
 
 
+@pytest.mark.parametrize("band", [1, 3])
+def test_in_broken_cloud_the_layer_is_predicted_as_the_manual_says(real_disk, band, tmp_path, out, monkeypatch):
+    from netCDF4 import Dataset
+
+    from tests.benchmarks.slot import write_granule
+
+    monkeypatch.setenv("AGRI_DESTRIPE_SOLAR__METHOD", "scanline")
+    rows, columns = {1: (range(1000, 1600), range(1000, 2000)), 3: (range(300, 700), range(1400))}[band]
+    source = write_granule(Simulation(rows=rows, columns=columns, bands=(band,)), tmp_path / "in")
+    product, name = Path(process(source, "--out", out)[1][0]["product"]), f"C0{band}"
+    assert product.stat().st_size <= 1.1 * source.stat().st_size
+
+    exec((ROOT / "docs/formats.md").read_text().split("```python\n")[1].split("```")[0], manual := {})
+    with h5py.File(product) as file:
+        assert name not in file["Destriping"]
+        corrected = counts_of(product)[name]
+        original = manual["original_counts"](file["Destriping"], name, corrected)
+    assert np.array_equal(original, counts_of(source)[name]) and not np.array_equal(original, corrected)
+    with Dataset(product) as dataset:
+        assert not any(np.ma.is_masked(dataset[f"Destriping/{name}_{part}"][:]) for part in ("residual", "gain"))
+    assert cli("restore", product, "--out", "restored").exit_code == 0
+    assert contents_of(Path("restored", source.name)) == contents_of(source)
+
+    for damage in (lambda gain: gain + 100, lambda gain: gain[:, :-1]):
+        with h5py.File(damaged := shutil.copy(product, tmp_path), "r+") as file:
+            file[f"Destriping/{name}_gain"] = damage(file["Destriping"].pop(f"{name}_gain")[()])
+        assert cli("restore", damaged, "--out", "other").exit_code == 4
+
+
+@given(st.integers(1, 40), st.integers(1, 200), st.sampled_from([3, 300, 2**16]))
+def test_a_predicted_layer_reads_back_exactly_whatever_was_removed(rows, columns, reach):
+    from destripe_core.agri.chunks import Effort
+    from destripe_core.agri.layers import Change, PredictedLayer, read_removed, store_removed
+
+    rng = np.random.default_rng([rows, columns])
+    corrected = np.where(rng.random((rows, columns)) < rng.random(), 65535, rng.integers(0, reach, (rows, columns)))
+    change = Change(
+        None, (corrected + rng.integers(-reach, reach, corrected.shape)).astype("u2"), corrected.astype("u2")
+    )
+    with h5py.File(io.BytesIO(), "w") as file:
+        store_removed(file, "C01", PredictedLayer.removed_by(change, Effort.THOROUGH))
+        assert np.array_equal((corrected + read_removed(file, "C01", change.corrected)).astype("u2"), change.original)
+
+
 def test_no_more_bands_are_coded_harder_than_the_room_needs(tmp_path):
     from destripe_core.agri.chunks import Effort, codec_for_writing
     from destripe_core.agri.effort import Plan, plans_to_try, stored_size
@@ -87,7 +135,7 @@ def test_no_more_bands_are_coded_harder_than_the_room_needs(tmp_path):
         assert set(first.counts.values()) == {Effort.THOROUGH, Effort.UTMOST}
         assert growth(first.counts) <= room
         assert later == [Plan(utmost), Plan(utmost, utmost_layers=True)]
-        assert list(plans_to_try(datasets, changes.get, 2 * growth(utmost), 0)) == [Plan(thorough)], "none is enough"
+        assert list(plans_to_try(datasets, changes.get, 2 * growth(utmost), 0)) == [], "none is enough"
         layers = -20 * growth(utmost)
         assert list(plans_to_try(datasets, changes.get, 2 * growth(utmost) + layers, layers)) == later[-1:]
 
