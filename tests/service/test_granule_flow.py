@@ -16,6 +16,8 @@ from flows.prefect_environment import ENVIRONMENT
 from flows.settings import Settings
 from tests.support import COMMAND, cli, eventually, process
 
+CHECK = steps.check_the_rest_in_spare_time.__name__
+
 
 @pytest.fixture
 def calls(monkeypatch):
@@ -41,7 +43,7 @@ def of_run(api, kind, outcome):
 
 def test_a_band_that_fails_once_is_retried_as_its_own_task(api, calls, granule, out):
     code, (outcome,) = process(granule, "--out", out)
-    assert (code, sorted(calls)) == (0, ["C08", "C09", "C09", "C14", "identify", "survey", "unpack", "write"])
+    assert (code, sorted(calls)) == (0, ["C08", "C09", "C09", "C14", CHECK, "identify", "survey", "unpack", "write"])
     run = api.get(f"/flow_runs/{outcome['flow_run']}").json()
     assert (run["name"], run["state_name"]) == ("FY4B REGC 2025-01-15 06:00:00 4000 m", "Published")
     assert json.loads(Path(outcome["provenance"]).read_text())["properties"]["destripe:flow_run"] == run["id"]
@@ -79,7 +81,7 @@ def test_a_bad_file_and_a_refusal_are_not_retried(api, calls, granule, out, monk
     _, (held,) = process(granule, "--out", out)
     granule.write_bytes(b"")
     _, (bad,) = process(granule, "--out", out)
-    assert sorted(calls) == ["C08", "C14", "identify", "identify", "survey", "unpack", "write"]
+    assert sorted(calls) == ["C08", "C14", CHECK, "identify", "identify", "survey", "unpack", "write"]
     states = [api.get(f"/flow_runs/{outcome['flow_run']}").json()["state"] for outcome in (held, bad)]
     assert [(state["name"], state["message"]) for state in states] == [
         ("Quarantined", held["reason"]),
