@@ -10,8 +10,8 @@ from typing import Generic, TypeVar
 
 Value = TypeVar("Value")
 
-# It then has a tenth of a busy core. With less it would keep the others waiting whenever it held the interpreter.
-_NICENESS = 10
+# It then has a quarter of a busy core. With less, a granule on a busy machine would have to wait for it.
+_NICENESS = 5
 
 
 def _give_way() -> None:

@@ -120,7 +120,7 @@ def test_spare_time_has_a_lower_priority_and_what_it_has_not_begun_is_done_at_on
     assert begun.wait(90)
     assert InSpareTime(threading.get_ident).result() == threading.get_ident()
     go_on.set()
-    assert (first.result(), os.nice(0)) == (min(own + 10, 19), own)
+    assert (first.result(), os.nice(0)) == (min(own + 5, 19), own)
 
 
 def test_scratch_is_swept_after_a_crash_but_not_while_in_use(tmp_path):
