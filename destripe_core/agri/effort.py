@@ -15,7 +15,7 @@ from functools import partial
 import h5py
 
 from destripe_core.agri.chunks import Codec, Effort, codec_for_writing
-from destripe_core.agri.layers import Change, CodedLayer, PredictedLayer, RemovedLayer
+from destripe_core.agri.layers import DATASET_BYTES, Change, CodedLayer, PredictedLayer, RemovedLayer
 from destripe_core.agri.sizes import bands_at_once
 from destripe_core.arrays import Counts
 from destripe_core.parallel.threads import parallel_map
@@ -72,7 +72,8 @@ def ways_to_try(
         infrared = [band for band in plain if change_of(band).channel.infrared]
         plain = plain | coded(infrared, lambda _: CodedLayer, Effort.THOROUGH)
     came_close = yield from ways_with(plain)
-    predicted = coded(plain, lambda _: PredictedLayer, Effort.THOROUGH)
+    large = [band for band, layer in plain.items() if _WORTH_PREDICTING * layer.size > 3 * DATASET_BYTES]
+    predicted = coded(large, lambda _: PredictedLayer, Effort.THOROUGH)
     smaller = {band: layer for band, layer in predicted.items() if layer.size < _WORTH_PREDICTING * plain[band].size}
     if smaller:
         came_close = yield from ways_with(plain | smaller)

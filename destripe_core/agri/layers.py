@@ -16,6 +16,8 @@ from destripe_core.agri.prediction import KNOT_COLUMNS, Prediction
 from destripe_core.arrays import Counts
 from destripe_core.parallel.strips import strips
 
+# What HDF5 takes for a dataset beside its values: a header, the attributes and one node of the index of its chunks.
+DATASET_BYTES = 3000
 _CHUNK_PIXELS = 2**19
 # A search for repeats finds more of them in a narrow chunk, where deflate's window holds many sweeps.
 _SEARCHED_COLUMNS = 256
@@ -68,7 +70,7 @@ class CodedLayer:
 
     @property
     def size(self) -> int:
-        return sum(map(len, self.chunks.values()))
+        return DATASET_BYTES + sum(map(len, self.chunks.values()))
 
     def store(self, group: h5py.Group, name: str, **attributes: object) -> None:
         dataset = group.create_dataset(
