@@ -17,7 +17,8 @@ from ..prefect_environment import NO_TELEMETRY
 _START_SECONDS = 180
 # Runs the server until its standard input closes, which it does however its parent ends.
 _PROGRAM = """
-import os, signal, sys, threading
+import gc, os, signal, sys, threading
+gc.set_threshold(20_000, 10, 10)  # At Python's own 700, collecting garbage takes a seventh of the start.
 from prefect.cli import app
 def follow_parent():
     os.read(0, 1)
