@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
@@ -19,7 +20,7 @@ from ..layout import PROVENANCE, PUBLISHED, QUARANTINE, QUICKLOOK, ROOT_CATALOG,
 from ..ledger import Ledger, verdict
 from ..outcome import Status
 from ..settings import Settings, SettingsError
-from ..storage import Entry, Store
+from ..storage import ABSENT, Conflict, Entry, Store
 from ..times import parse_period
 from .catalog import refresh_catalog
 
@@ -91,14 +92,24 @@ def delete(store: Store, found: Sequence[Prunable], settings: Settings) -> Itera
     for marker in {one.place.pruned for one in found if one.kind is Kind.PUBLISHED}:
         store.write(marker, b"")
     for one in found:
-        # A product that is there again needs the files beside it.
-        if all(
-            (file.key == one.key or store.stat(one.key) is None) and store.delete(file.key, file.version)
-            for file in one.files
-        ):
+        if all(_deleted(store, one.key, file) for file in one.files):
             yield one
     if found and store.stat(ROOT_CATALOG):
         refresh_catalog(store, settings, delete_stale=True)
+
+
+def _deleted(store: Store, product: str, file: Entry) -> bool:
+    """A product that is there again needs the files beside it. Its quicklook may be the very one that was listed."""
+    if file.key == product:
+        return store.delete(file.key, file.version)
+    picture = store.read(file.key)[0] if file.key.endswith(QUICKLOOK) else None
+    if store.stat(product) or not store.delete(file.key, file.version):
+        return False
+    if picture is not None and store.stat(product):
+        with suppress(Conflict):
+            store.write(file.key, picture, ABSENT)
+        return False
+    return True
 
 
 def _by_product(store: Store, folder: str) -> list[tuple[str, tuple[Entry, ...]]]:

@@ -187,6 +187,8 @@ class Publisher:
                 version = self.store.write(key, ours.path, held.entry.version)
         if picture != chosen.quicklook:
             self.store.write(key + QUICKLOOK, chosen.quicklook, picture_version)
+        elif self.store.stat(key + QUICKLOOK) is None:  # A prune that had seen no product took it meanwhile.
+            raise Conflict(key)
         self.store.write(key + PROVENANCE, stac_item(chosen, key, origin, item), item_version)
         if (product := self.store.stat(key)) is None or product.version != version:
             raise Conflict(key)

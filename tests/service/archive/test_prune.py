@@ -1,6 +1,7 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Event
 
 import pystac
 import pytest
@@ -82,6 +83,41 @@ def test_beside_a_watcher_every_granule_is_run_once_and_every_product_is_whole(t
     # A prune that is faster than a publication can make that fail, which the next pass mends.
     assert gone and set(watching.result() + once(tmp_path / "in", out)) <= {"published", "failed"}
     assert (len(keys(out, "ledger", ".published.json")), problems_in(out)) == (30, [])
+
+
+@pytest.mark.parametrize("moment", ["after the publication", "during it"])
+def test_a_product_that_comes_back_while_it_is_pruned_keeps_its_quicklook(tmp_path, place, monkeypatch, moment):
+    """The prune has deleted the product and found it gone, and deletes the quicklook only at that `moment`."""
+    source, store = deliver(tmp_path / "in", 0), open_store(place)
+    run(source, place)
+    (item,) = keys(place, suffix=".json")
+    assert store.delete(item, store.stat(item).version), "as in the middle of a publication"
+    found, kind = find_prunable(store, Request.typed("2025-02-01", (), False, None)), type(store)
+    real_delete, real_write, waiting, go_on = kind.delete, kind.write, Event(), Event()
+
+    def held_delete(self, key, version):
+        if key.endswith(".png"):
+            waiting.set()
+            assert go_on.wait(90)
+        return real_delete(self, key, version)
+
+    def write(self, key, *arguments):
+        if key.endswith(".HDF") and moment == "during it":
+            go_on.set()
+            pruning.result()
+        return real_write(self, key, *arguments)
+
+    monkeypatch.setattr(kind, "delete", held_delete)
+    monkeypatch.setattr(kind, "write", write)
+    with ThreadPoolExecutor(1) as pool:
+        pruning = pool.submit(list, delete(store, found, quick()))
+        assert waiting.wait(90)
+        # As a run would that had begun before the prune, and so has not seen its marker.
+        monkeypatch.setattr("flows.granule.arrival.Order.was_pruned", lambda *_: False)
+        outcome = run(source, place)
+        go_on.set()
+    assert (outcome.status, len(keys(place)), problems_in(place)) == ("published", 1, [])
+    assert bool(pruning.result()) == (moment == "during it")
 
 
 def test_the_catalogue_follows(tmp_path, out):
