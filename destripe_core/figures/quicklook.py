@@ -12,9 +12,9 @@ from destripe_core.agri.product import read_change, read_flags
 from destripe_core.agri.sample import sampled_columns
 from destripe_core.agri.sizes import column_stride
 from destripe_core.analysis.lines import block_scan_rows
-from destripe_core.analysis.ripple import Ripple, measure_ripple
+from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.analysis.spectrum import measure_spectrum
-from destripe_core.arrays import Counts, Doubles, Field
+from destripe_core.arrays import Counts, Doubles
 from destripe_core.figures.framing import quietest_window, value_range
 from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, MAGENTA, ORANGE, REVERSED_GREYS, Sheet, as_one_png
 from destripe_core.geometry import ScanGeometry, with_stride
@@ -22,7 +22,7 @@ from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 
 _DETAIL_ROWS, _DETAIL_COLUMNS = 128, 176
 _OVERVIEW_ROWS, _OVERVIEW_COLUMNS = 260, 352
-_LEAST_FRAME = 4
+_SEARCHED_SIDE, _LEAST_FRAME = 1300, 4
 _LEAST_LIT_REFLECTANCE = 0.01
 
 
@@ -60,14 +60,11 @@ def _sheet(product: Granule, record: ProductRecord, shown: BandRecord) -> Sheet:
     sheet.text(550, 22, f"{product.header.name.label}, {shown.band} ({shown.wavelength_um} µm): {verdict}", size=16)
     _write_notes(sheet, shown, record)
     pixels = _read(product, record, shown)
-    sample = pixels.part(sampled_columns(stride))
-    field = sample.band.field()
-    ripple = measure_ripple(field)
-    window = _quiet_window(sample.band, field, ripple, stride)
+    window = _quiet_window(pixels.band)
     _draw_detail(sheet, pixels.part(window))
     _draw_overview(sheet, pixels, window)
-    after = measure_ripple(field.holding(sample.corrected), like=ripple)
-    _draw_spectra(sheet, field, ripple, after, with_stride(record.geometry, stride))
+    pixels = pixels.part(sampled_columns(stride))  # A large band is let go of before its sample is analysed.
+    _draw_spectra(sheet, pixels, with_stride(record.geometry, stride))
     return sheet
 
 
@@ -81,13 +78,17 @@ def _greys(band: Band) -> tuple[int, int]:
     return REVERSED_GREYS if band.channel.infrared else GREYS
 
 
-def _quiet_window(band: Band, field: Field, ripple: Ripple, stride: int) -> tuple[slice, slice]:
-    """In the whole band, from its sample. Night is quietest of all, but shows no gain stripes."""
+def _quiet_window(band: Band) -> tuple[slice, slice]:
+    """A large band is searched on a coarser grid. Night is quietest of all, but shows no gain stripes."""
+    step = max(1, min(band.counts.shape) // _SEARCHED_SIDE)
+    field = band.part(np.s_[::step, ::step]).field()
+    ripple = measure_ripple(field)
     if not band.channel.infrared:
         lit = band.calibrate(field.offset + field.unit * ripple.level.astype(float)) > _LEAST_LIT_REFLECTANCE
         ripple = replace(ripple, weight=ripple.weight * lit) if ripple.weight[lit].any() else ripple
-    rows, columns = quietest_window(ripple, field.shape[1], _DETAIL_ROWS, -(-_DETAIL_COLUMNS // stride))
-    return np.s_[rows, stride * columns.start : stride * columns.start + _DETAIL_COLUMNS]
+    sides = -(-_DETAIL_ROWS // step), -(-_DETAIL_COLUMNS // step)
+    top, left = (step * part.start for part in quietest_window(ripple, field.shape[1], *sides))
+    return np.s_[top : top + _DETAIL_ROWS, left : left + _DETAIL_COLUMNS]
 
 
 def _draw_detail(sheet: Sheet, detail: _Pixels) -> None:
@@ -119,8 +120,11 @@ def _draw_overview(sheet: Sheet, pixels: _Pixels, window: tuple[slice, slice]) -
     sheet.frame(left + across, top + down, wide, tall, ORANGE)
 
 
-def _draw_spectra(sheet: Sheet, field: Field, before: Ripple, after: Ripple, geometry: ScanGeometry) -> None:
-    scan_rows, curves = block_scan_rows(geometry, field.shape), {}
+def _draw_spectra(sheet: Sheet, pixels: _Pixels, geometry: ScanGeometry) -> None:
+    field, curves = pixels.band.field(), {}
+    scan_rows = block_scan_rows(geometry, field.shape)
+    before = measure_ripple(field)
+    after = measure_ripple(field.holding(pixels.corrected), like=before)
     for label, ripple, colour in (("before", before, ORANGE), ("after", after, BLUE)):
         spectrum = measure_spectrum(ripple, scan_rows, field.shape[1])
         curves[label] = 10 * np.log10(spectrum.power * field.unit**2 + 1e-12), colour

@@ -3,7 +3,6 @@ import pytest
 
 from destripe_core.agri.band import Band
 from destripe_core.agri.instrument import channels_at
-from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.figures.quicklook import _quiet_window
 
 
@@ -11,6 +10,5 @@ from destripe_core.figures.quicklook import _quiet_window
 def test_the_detail_of_a_solar_band_is_in_daylight_if_there_is_any(day, expected):
     noise = np.random.default_rng(0).standard_normal((600, 400))
     counts = np.rint(np.where(np.arange(600)[:, None] < 300, 10 + 0.5 * noise, 10 + day + 3 * noise)).astype("u2")
-    band = Band(channels_at("FY4B", 4000)[1], counts, np.linspace(0, 1.2, 4096, dtype="f4"))
-    rows, _ = _quiet_window(band, band.field(), measure_ripple(band.field()), 1)
+    rows, _ = _quiet_window(Band(channels_at("FY4B", 4000)[1], counts, np.linspace(0, 1.2, 4096, dtype="f4")))
     assert {"day": rows.start >= 290, "night": rows.stop <= 310}[expected]
