@@ -128,8 +128,8 @@ def read_change(product: Granule, record: ProductRecord, band: str) -> Change:
         if not (expected := {entry.band: entry.original_sha256 for entry in record.bands}.get(band)):
             return Change(channel, corrected, corrected)
         removed = read_removed(product.datasets, f"{PRODUCT_GROUP}/{band}", corrected)
-        reused = removed.view(np.uint16) if removed.dtype == np.int16 else None
-        original = np.add(corrected, removed, out=reused, dtype=np.uint16, casting="unsafe")
+        original = removed.astype(np.int16, copy=False).view(np.uint16)
+        original += corrected
     if digest(original) != expected:
         raise BadGranule(f"the counts of {band} are not those that were recorded")
     return Change(channel, original, corrected)
