@@ -36,18 +36,18 @@ def reading(call: Callable[[], Value]) -> Value:
 
 def surveyed(sandbox: Sandbox, copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
     """Beside small bands, the datasets that are not selected are checked whenever a core is free."""
-    check, aside = partial(sandbox.call, steps.check_the_rest, copy, channels), None
-    if bands_at_once(header.shape) > 1:
-        aside = in_background(partial(sandbox.call, steps.check_the_rest_in_spare_time, copy, channels))
-    else:
+    reading(lambda: sandbox.call(steps.unpack, copy, channels))
+    check = partial(sandbox.call, steps.check_the_rest, copy, channels)
+    if bands_at_once(header.shape) == 1:
         reading(check)
+        return sandbox.call(steps.survey, copy, header, channels)
+    aside = in_background(partial(sandbox.call, steps.check_the_rest_in_spare_time, copy, channels))
     try:
-        reading(lambda: sandbox.call(steps.unpack, copy, channels))
         return sandbox.call(steps.survey, copy, header, channels)
     finally:
-        if aside and isinstance(aside.exception(), Crashed):  # Either call may have caused that.
+        if isinstance(aside.exception(), Crashed):  # Either call may have caused that.
             reading(check)
-        elif aside:
+        else:
             aside.result()
 
 
