@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -114,15 +114,21 @@ class Simulation:
 
     def write(self, folder: Path) -> tuple[Path, dict[str, Counts]]:
         """The granule's file, which appears only when whole, and the true counts by band."""
+        truths: dict[str, Counts] = {}
+        return self.write_by_band(folder, truths.__setitem__), truths
+
+    def write_by_band(self, folder: Path, on_truth: Callable[[str, Counts], None]) -> Path:
+        """The same, but each band's true counts are handed on and not kept."""
         folder.mkdir(parents=True, exist_ok=True)
-        path, truths = folder / str(self.name), {}
+        path = folder / str(self.name)
         partial = path.with_name(f".{path.name}.part")
         with h5py.File(partial, "w") as file:
             _set(file, self._attributes())
-            for band, truths[band.channel.name] in self.render():
+            for band, truth in self.render():
                 self._store(file, band)
-                del band  # It may be a gigabyte.
-        return partial.replace(path), truths
+                on_truth(band.channel.name, truth)
+                del band, truth  # Each may be a gigabyte.
+        return partial.replace(path)
 
     def _store(self, file: h5py.File, band: Band) -> None:
         data, tables, order = ("", "", "<") if self.platform == "FY4A" else ("Data/", "Calibration/", ">")

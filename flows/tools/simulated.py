@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 
+from destripe_core.arrays import Counts
 from destripe_core.simulation.granules import Simulation
 
 from ..scratch import scratch_folder
@@ -17,11 +18,14 @@ def deliver_simulation(simulation: Simulation, location: str, settings: Settings
     """Write a granule and its truth, and return where the granule is. A real one of that name is never replaced."""
     store = open_store(location, settings)
     with scratch_folder(settings.scratch) as folder:
-        granule, truths = simulation.write(folder)
+        # As `savez_compressed`, at a level that is ten times as fast.
         with zipfile.ZipFile(folder / "truth.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-            for band, counts in truths.items():  # As `savez_compressed`, at a level that is ten times as fast.
+
+            def keep(band: str, counts: Counts) -> None:
                 with archive.open(f"{band}.npy", "w", force_zip64=True) as member:
                     np.save(member, counts)
+
+            granule = simulation.write_by_band(folder, keep)
         truth = f"truth/{granule.name}.npz"
         try:
             store.write(granule.name, granule, None if store.stat(truth) else ABSENT)
