@@ -138,7 +138,7 @@ def whole_slot(work):
 
 
 def hard_cases(work):
-    """Other draws of the stripes in the band where they are weakest, and a file that is nearly all broken cloud."""
+    """Other draws of the stripes in the band where they are weakest."""
     os.environ["AGRI_DESTRIPE_SOLAR__METHOD"] = "scanline"
     for resolution in (4000, 2000):
         gains = []
@@ -148,9 +148,26 @@ def hard_cases(work):
             gains.append(20 * np.log10(error(path) / error(measured(path, work / "C07/out")[0]["product"])))
             shutil.rmtree(work / "C07")
         yield f"C07 at {resolution} m gains {np.sort(gains).round(1)} dB"
-    path = write_granule(Simulation(rows=range(1000, 1600), columns=range(1000, 2000), bands=(1,)), work / "cloud")
-    product = Path(measured(path, work / "cloud/out")[0]["product"])
-    yield f"C01 in broken cloud: {product.stat().st_size / path.stat().st_size:.2f} times the input's size"
+
+
+def cloudy_sizes(work):
+    """Single bands at the real disk's own roughness, whose layers take more than compression can win back."""
+    os.environ["AGRI_DESTRIPE_SOLAR__METHOD"] = "scanline"
+    windows = {
+        "C01 in broken cloud": Simulation(rows=range(1000, 1600), columns=range(1000, 2000), bands=(1,)),
+        "a strip of C03": Simulation(rows=range(300, 900), bands=(3,)),
+        "a strip of C13": Simulation(rows=range(300, 900), bands=(13,)),
+    }
+
+    def size(simulation, gain):
+        path = write_granule(simulation, work / "cloud", replace(GAIN, relative_gain=gain))
+        growth = Path(measured(path, work / "cloud/out")[0]["product"]).stat().st_size / path.stat().st_size
+        shutil.rmtree(work / "cloud")
+        return f"{growth:.3f}"
+
+    gains = (0.003, 0.01, 0.03)
+    rows = ([name, *(size(window, gain) for gain in gains)] for name, window in windows.items())
+    yield from table(["Gain stripes of", *(f"{gain:.1%}" for gain in gains)], rows)
 
 
 def simulator(work):
@@ -163,4 +180,4 @@ def simulator(work):
 
 
 if __name__ == "__main__":
-    main(whole_slot, hard_cases, simulator)
+    main(whole_slot, hard_cases, cloudy_sizes, simulator)
