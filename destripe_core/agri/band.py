@@ -18,6 +18,7 @@ from destripe_core.parallel.strips import strips
 # A band's extreme count marks saturation if it is this many times as common as the counts next to it.
 _PILE_UP = 5
 _PILE_NEIGHBOURS = 8
+_RUN = 64
 
 
 @dataclass(frozen=True)
@@ -171,19 +172,30 @@ def digest(counts: NDArray[np.integer]) -> str:
 
 
 def count_values(counts: Counts) -> NDArray[np.int64]:
-    parts = np.zeros((2, 4, 2**16), np.uint32)
-    in_parallel(_count, len(parts), counts, parts)
+    parts = np.zeros((2, 2, 2**16), np.uint32)
+    in_parallel(_count, len(parts), counts.ravel(), parts)
     return np.asarray(parts.sum(axis=(0, 1), dtype=np.int64))
 
 
 @kernel
 def _count(start: int, stop: int, counts: Counts, parts: NDArray[np.uint32]) -> None:
+    """Equal counts would wait for each other at one counter. So pixels take turns, and space is counted in runs."""
+    runs = len(counts) // _RUN
     for part in range(start, stop):
-        for row in range(part, len(counts), len(parts)):
-            line = counts[row]
-            for column in range(len(line)):
-                # Runs of one count, as in space, would otherwise wait on a single counter.
-                parts[part, column & 3, line[column]] += 1
+        even, odd = parts[part, 0], parts[part, 1]
+        for first in range(runs * part // len(parts) * _RUN, runs * (part + 1) // len(parts) * _RUN, _RUN):
+            run, differences = counts[first : first + _RUN], np.uint16(0)
+            for at in range(_RUN):
+                differences |= run[at] ^ run[0]
+            if not differences:
+                even[run[0]] += _RUN
+                continue
+            for pair in range(_RUN // 2):
+                even[run[2 * pair]] += 1
+                odd[run[2 * pair + 1]] += 1
+        if part == 0:
+            for count in counts[runs * _RUN :]:
+                even[count] += 1
 
 
 @kernel

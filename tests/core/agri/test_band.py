@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from destripe_core.agri.band import Band
+from destripe_core.agri.band import Band, count_values
 from destripe_core.agri.instrument import INVALID, SPACE, Channel
 
 
@@ -32,3 +34,10 @@ def test_saturated_pixels_stay_saturated_and_no_others_join_them():
 
 def test_a_lone_pixel_at_the_end_of_the_range_is_left_alone():
     assert band_of([0, 4095, 10, 20]).without(np.full((1, 4), -2, "f4"), 1.0).tolist() == [[0, 4095, 12, 22]]
+
+
+@given(st.integers(1, 9), st.integers(1, 300), st.sampled_from([1, 40, 200]))
+def test_the_histogram_is_numpys_with_runs_of_any_length(rows, columns, run):
+    values = np.random.default_rng([rows, columns]).choice(np.array([0, 7, 8, SPACE], "u2"), rows * columns)
+    counts = values.repeat(run)[: values.size].reshape(rows, columns)
+    assert np.array_equal(count_values(counts), np.bincount(counts.ravel(), minlength=2**16))
