@@ -41,8 +41,7 @@ class Field:
     def of(cls, image: NDArray[Any], valid: Mask) -> Field:
         stride = max(1, len(image) // _SAMPLED_ROWS)
         rows = np.flatnonzero(valid.any(axis=1))[::stride]
-        exact = np.float32 if image.dtype == np.uint16 else np.float64
-        offset, unit = _offset_and_unit(image[rows].astype(exact), valid[rows])
+        offset, unit = _offset_and_unit(image[rows], valid[rows])
         blank = cls(np.empty((0, 0), np.float32), np.ascontiguousarray(valid), offset, unit)
         return blank.holding(image)
 
@@ -110,19 +109,27 @@ def split_missing(image: ArrayLike) -> tuple[NDArray[Any], Mask]:
 def quantile(values: NDArray[Any], share: float) -> float:
     """As `np.quantile`, for values that are not NaN. NumPy finds one place several times sooner than two."""
     position = share * (values.size - 1)
-    parted = np.partition(values, below := int(position), axis=None)
-    low, high = float(parted[below]), float(parted[min(below + 1, values.size - 1) :].min())
+    below, above = int(position), min(int(position) + 1, values.size - 1)
+    if values.dtype == np.uint16:  # Counts tie so often that counting them is quicker still.
+        low, high = map(float, np.searchsorted(np.bincount(values.ravel()).cumsum(), [below, above], "right"))
+    else:
+        parted = np.partition(values, below, axis=None)
+        low, high = float(parted[below]), float(parted[above:].min())
     return low + (position - below) * (high - low)
 
 
 def _offset_and_unit(sample: NDArray[Any], valid: Mask) -> tuple[float, float]:
     if not valid.any():
         return 0.0, 1.0
-    offset = quantile(sample[valid], 0.5)
-    sample = np.where(valid, sample - offset, 0)
-    spread = float(np.abs(sample).mean()) or abs(offset) or 1.0
-    steps = np.abs(np.diff(sample, axis=1))[valid[:, 1:] & valid[:, :-1]]
+    offset, pairs = quantile(sample[valid], 0.5), valid[:, 1:] & valid[:, :-1]
     # Ties are left out, so that in a quantised image the unit is at least one level.
+    if sample.dtype == np.uint16:
+        steps = np.maximum(sample[:, 1:], sample[:, :-1]) - np.minimum(sample[:, 1:], sample[:, :-1])
+        if (steps := steps[pairs & (steps > 0)]).size:
+            return offset, quantile(steps, 0.25)
+    sample = np.where(valid, sample.astype(np.float64) - offset, 0)
+    spread = float(np.abs(sample).mean()) or abs(offset) or 1.0
+    steps = np.abs(np.diff(sample, axis=1))[pairs]
     steps = steps[steps > 1e-5 * spread]
     return offset, quantile(steps, 0.25) if steps.size else 1e-3 * spread
 

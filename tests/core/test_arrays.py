@@ -10,10 +10,19 @@ from destripe_core.analysis.ripple import block_width, measure_ripple
 from destripe_core.arrays import Field, quantile
 
 
-@given(st.integers(1, 300), st.floats(0, 1))
-def test_the_quantile_is_numpys(size, share):
-    values = np.random.default_rng(size).normal(size=size).round(1)
+@given(st.integers(1, 300), st.floats(0, 1), st.sampled_from(["f8", "u2"]))
+def test_the_quantile_is_numpys(size, share, kind):
+    values = np.random.default_rng(size).normal(100, 10, size).round().astype(kind)
     assert quantile(values, share) == pytest.approx(np.quantile(values, share))
+
+
+@given(st.integers(1, 200), st.integers(1, 40), st.sampled_from([0, 0.3, 9, 30_000]))
+def test_counts_get_the_scale_that_they_would_as_floats(rows, columns, spread):
+    rng = np.random.default_rng([rows, columns])
+    counts = rng.normal(30_000, spread, (rows, columns)).clip(0, 65535).astype("u2")
+    valid = rng.random(counts.shape) > 0.2
+    one, other = Field.of(counts, valid), Field.of(counts.astype(float), valid)
+    assert (one.offset, one.unit) == (other.offset, other.unit)
 
 
 @given(st.integers(8, 140), st.integers(2, 420), st.sampled_from([1, 3]), st.booleans(), st.booleans())
