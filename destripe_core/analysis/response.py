@@ -263,17 +263,21 @@ def _fold(
 ) -> None:  # fmt: skip
     """Sums of weight and of weighted ripple on [group, level, phase]. The last phase holds the weighted level."""
     rows, phases = mean.shape[1], sums.shape[2] - 1
+    places, bins, angles = np.empty(rows), np.empty(rows, np.uint32), np.empty(rows, np.uint32)
     for block in range(len(mean)):
+        for row in range(rows):
+            places[row] = min(max((level[block, row] - lowest) * bins_per_unit, 0.0), _LEVEL_BINS - 1e-3)
+            bins[row], angles[row] = np.int32(places[row]), _phase(scan_rows[block, row] * phases_per_row, phases)
         for group in range(start, stop):
+            own = sums[group]
             for first in range(group * _GROUP_ROWS, rows, _GROUPS * _GROUP_ROWS):
                 for row in range(first, min(first + _GROUP_ROWS, rows)):
-                    trust = weight[block, row]
+                    at = np.uint64(row)
+                    trust = weight[block, at]
                     if trust > 0:
-                        place = min(max((level[block, row] - lowest) * bins_per_unit, 0.0), _LEVEL_BINS - 1e-3)
-                        at, phase = int(place), int(_phase(scan_rows[block, row] * phases_per_row, phases))
-                        sums[group, at, phase, 0] += trust
-                        sums[group, at, phase, 1] += trust * mean[block, row]
-                        sums[group, at, phases, 0] += trust * place
+                        own[bins[at], angles[at], 0] += trust
+                        own[bins[at], angles[at], 1] += trust * mean[block, at]
+                        own[bins[at], np.uint64(phases), 0] += trust * places[at]
 
 
 @kernel
