@@ -8,11 +8,13 @@ import sys
 def main() -> None:
     if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
         from .granule.sandbox import LEAN, warm_up
+        from .machine.imports import import_structlog
 
         os.environ.update(LEAN | os.environ)  # This process should leave the cores to its child.
         # Imports make many objects and little garbage. A service would let its garbage pile up at this rate.
-        gc.set_threshold(50_000, 1, 1)
+        gc.set_threshold(300_000, 1, 1)
         warm_up()  # The child's imports then run beside ours.
+        import_structlog()
     from .cli import app
 
     try:

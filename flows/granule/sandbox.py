@@ -23,13 +23,12 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from importlib import import_module
-from importlib.util import LazyLoader, find_spec, module_from_spec
 from multiprocessing.connection import Connection
 from pathlib import Path
 from queue import SimpleQueue
 from typing import ParamSpec, TypeVar
 
-from ..machine import heap
+from ..machine import heap, imports
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -46,8 +45,6 @@ _IDLE_SECONDS = 1.0
 # A thread that returns from native code waits this long for the interpreter. At Python's own 5 ms, it would hardly get
 # anything decoded while another thread imports.
 _SWITCH_SECONDS = 0.0005
-# SciPy and Numba import these, which nothing here uses and which take a tenth of a second.
-_UNUSED = ("numpy.f2py", "numpy.testing", "yaml")
 _CRASHES = {signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE}
 _early: set[object] = set()
 _loaded = threading.Event()
@@ -176,8 +173,7 @@ def serve(descriptors: list[int], background: bool) -> None:
     for descriptor in descriptors:
         threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()
     try:
-        for name in _UNUSED:
-            _load_on_first_use(name)
+        imports.import_numerics()
         for module in ("destripe_core.correction", "destripe_core.figures.quicklook"):
             import_module(module)
         (kernels := import_module("destripe_core.kernels")).load_compiler()
@@ -187,16 +183,6 @@ def serve(descriptors: list[int], background: bool) -> None:
         _loaded.set()
     kernels.load_cached()
     threading.Event().wait()
-
-
-def _load_on_first_use(name: str) -> None:
-    if name not in sys.modules and (spec := find_spec(name)) and spec.loader:
-        spec.loader = LazyLoader(spec.loader)
-        sys.modules[spec.name] = module = module_from_spec(spec)
-        spec.loader.exec_module(module)
-        package, _, last = name.rpartition(".")
-        if package:
-            setattr(sys.modules[package], last, module)
 
 
 def reads_only(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
