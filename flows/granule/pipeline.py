@@ -19,7 +19,7 @@ from destripe_core.records import BandOutcome, BandRecord
 from ..layout import PROVENANCE, QUICKLOOK, Place
 from ..ledger import Ledger, delivery_of
 from ..logs import log
-from ..machine.deadline import within
+from ..machine.deadline import in_background, within
 from ..outcome import Outcome, Status
 from ..scratch import scratch_folder
 from ..settings import Settings
@@ -33,6 +33,7 @@ from .provenance import Arrival, Origin
 from .publication import Publisher, Standing
 from .runner import Runner
 from .sandbox import Sandbox, borrowed_sandbox, yielding
+from .workbench import clear_away
 
 
 def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
@@ -95,6 +96,7 @@ class Job:
         geometry = run("survey", lambda: surveyed(self.sandbox, copy, header, channels))
         self.note(bands=correct_all(self.runner, self.sandbox, copy, header, geometry, self.settings, self._log_band))
         candidate = run("write", lambda: self._write(copy, header, geometry))
+        in_background(partial(clear_away, copy))  # Freeing them takes as long as publishing does.
         file_name = header.name.spelt_like(copy.file_name)
         if not candidate.record.refused:
             return self.note_standing(limited("publish", lambda: publisher.publish(candidate, file_name)))

@@ -110,3 +110,9 @@ class Workbench:
 
     def _path(self, part: Part) -> Path:
         return self.copy.path.with_name(f"{self.channel.name}-{part}.npy")
+
+
+def clear_away(copy: Copy) -> None:
+    """Delete a copy and every band's arrays, once no step can need them. A product beside them stays."""
+    for path in (copy.path, *copy.path.parent.glob("*.npy")):
+        path.unlink(missing_ok=True)
