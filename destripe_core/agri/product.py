@@ -38,6 +38,7 @@ class Content:
 
     Attributes:
         spare_originals: Called before the file is written, from when on `change` is seldom needed.
+        coded_fast: The corrected counts, if they have been coded with the least effort already.
     """
 
     change: Callable[[str], Change]
@@ -45,6 +46,7 @@ class Content:
     layer: Callable[[str], CodedLayer]
     flags: Callable[[str], Flags]
     spare_originals: Callable[[], None] = lambda: None
+    coded_fast: Callable[[str], Chunks | None] = lambda _: None
 
 
 def write_product(source: Granule, target: Path, content: Content, record: ProductRecord) -> None:
@@ -61,25 +63,28 @@ def write_product(source: Granule, target: Path, content: Content, record: Produ
     room = (MOST_GROWTH - 1) * size - len(text) - size_of(flags)
     for efforts, removed in ways_to_try(datasets, content.change, plain, room):
         content.spare_originals()
-        coding = _coded(datasets, content.corrected, efforts)
+        coding = _coded(datasets, content.corrected, efforts, content.coded_fast)
         with coding as coded, repacked(source.file, target, list(datasets.values())) as file:
-            for band, counts in coded:
-                store(file[datasets[band].name], counts)
             _add_group(file, record, removed, flags)
             file.create_dataset(_RECORD, data=text, track_times=False)
+            for band, counts in coded:
+                store(file[datasets[band].name], counts)
         if target.stat().st_size <= MOST_GROWTH * size:
             return
 
 
 def _coded(
-    datasets: Mapping[str, h5py.Dataset], counts_of: Callable[[str], Counts], efforts: Mapping[str, Effort]
-) -> AbstractContextManager[Iterator[tuple[str, Chunks | NDArray[Any]]]]:
+    datasets: Mapping[str, h5py.Dataset], counts_of: Callable[[str], Counts], efforts: Mapping[str, Effort],
+    coded_fast: Callable[[str], Chunks | None] = lambda _: None,
+) -> AbstractContextManager[Iterator[tuple[str, Chunks | NDArray[Any]]]]:  # fmt: skip
     """Each band as `store` takes it. The slowest go first, so that the cores finish together."""
     codecs = {band: codec_for_writing(dataset) for band, dataset in datasets.items()}
     whole = {band for band, codec in codecs.items() if codec and codec.shape == datasets[band].shape}
 
     def coded(band: str) -> tuple[str, Chunks | NDArray[Any]]:
         codec, effort = codecs[band], efforts[band]
+        if effort is Effort.FAST and (chunks := coded_fast(band)):
+            return band, chunks
         if codec and band in whole:  # So that nothing here keeps the counts while they are coded.
             return band, {(0, 0): codec.encode(counts_of(band), effort)}
         return band, prepared(counts_of(band), codec, effort)

@@ -16,7 +16,7 @@ from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord
 
 from ..machine.deadline import in_background
-from . import steps
+from . import head_start, steps
 from .fetch import Copy
 from .runner import Runner
 from .sandbox import Crashed, Sandbox
@@ -62,6 +62,8 @@ def correct_all(
 
     def correct(channel: Channel, guide: Channel | None) -> BandRecord:
         guide = guide if channel.thermal else None
+        if rest[-1:] == [channel]:
+            sandbox.call(head_start.begin_counts, copy)
         on_band(record := sandbox.call(steps.correct, copy, header.name.platform, channel, geometry, recipe, guide))
         return record
 
@@ -72,7 +74,8 @@ def correct_all(
     channels, lanes = steps.selected_channels(header, recipe), bands_at_once(header.shape)
     ordered, lead = sorted(channels, key=lambda channel: -channel.number), guide_among(channels)
     first = [lead, *(channel for channel in ordered if not channel.thermal)][:lanes] if lead else []
+    rest = [channel for channel in ordered if channel not in first]
     records = together(first, None)
     guide = lead if lead and records[lead].is_sound else None
-    records |= together([channel for channel in ordered if channel not in first], guide)
+    records |= together(rest, guide)
     return tuple(records[channel] for channel in channels)

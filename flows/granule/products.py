@@ -23,6 +23,7 @@ from destripe_core.records import BandRecord, ProductRecord
 from ..machine.deadline import in_background
 from ..machine.heap import hand_back_freed_memory
 from ..storage.local import flush
+from . import head_start
 from .fetch import Copy
 from .steps import guide_field, selected_channels
 from .workbench import Part, Workbench
@@ -30,6 +31,7 @@ from .workbench import Part, Workbench
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
+    from destripe_core.agri.chunks import Chunks
     from destripe_core.agri.granule import Granule
     from destripe_core.agri.product import Content
 
@@ -79,6 +81,7 @@ def write(
     with open_granule(copy.path, copy.file_name) as granule:
         record = record.changed(nsmc_quality=nsmc_quality(granule))
         write_product(granule, target, _on_the_benches(copy, granule), record)
+    head_start.forget()
     flushing = in_background(partial(flush, target)) if drafts else None
     candidate = examine(target, record.granule)
     if flushing:
@@ -99,7 +102,7 @@ def _on_the_benches(copy: Copy, granule: Granule) -> Content:
         return Change(bench.channel, original, bench.load(Part.CORRECTED))
 
     def layer(band: str) -> CodedLayer:
-        return benches[band].begun_layer() or CodedLayer.removed_by(change(band))
+        return head_start.take_layer(benches[band]) or CodedLayer.removed_by(change(band))
 
     def spare_originals() -> None:
         for bench in benches.values():
@@ -108,7 +111,10 @@ def _on_the_benches(copy: Copy, granule: Granule) -> Content:
     def loading(part: Part) -> Callable[[str], NDArray[Any]]:
         return lambda band: benches[band].load(part)
 
-    return Content(change, loading(Part.CORRECTED), layer, loading(Part.FLAGS), spare_originals)
+    def coded_fast(band: str) -> Chunks | None:
+        return head_start.take_counts(benches[band])
+
+    return Content(change, loading(Part.CORRECTED), layer, loading(Part.FLAGS), spare_originals, coded_fast)
 
 
 def _software() -> dict[str, str]:
@@ -135,8 +141,9 @@ def examine(path: Path, file_name: str) -> Candidate:
         with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
 
-    with open_granule(path, file_name) as product, ThreadPoolExecutor(2) as pool:
-        record, sha256 = read_record(product), pool.submit(checksum)
+    sha256 = in_background(checksum)
+    with open_granule(path, file_name) as product, ThreadPoolExecutor(1) as pool:
+        record = read_record(product)
         checking = pool.submit(check_product, product, but=[band.band for band in pictured_bands(record)])
         if bands_at_once(product.header.shape) == 1:
             checking.result()

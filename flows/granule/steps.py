@@ -23,6 +23,7 @@ from destripe_core.recipe import Recipe, Trial
 from destripe_core.records import BandRecord
 
 from ..machine.spare_time import InSpareTime
+from . import head_start
 from .fetch import Copy
 from .sandbox import reads_only
 from .workbench import Part, Workbench
@@ -136,7 +137,7 @@ def correct(
             if values is not None:
                 bench.save(part, values)
         if counts is not None and bands_at_once(counts.shape) > 1:
-            bench.begin_layer()
+            head_start.begin_layer(bench)
         return record
 
     if bench.stride > 1 and (leading := list(takewhile(lambda trial: trial.method == DEFAULT_METHOD, trials))):

@@ -13,14 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from destripe_core.agri.instrument import Channel
 from destripe_core.agri.sizes import column_stride
 
-from ..machine.spare_time import InSpareTime
 from .fetch import Copy
 
 if TYPE_CHECKING:
     from destripe_core.agri.band import Band
-    from destripe_core.agri.layers import Change, CodedLayer
-
-_begun: dict[Workbench, InSpareTime[CodedLayer]] = {}
+    from destripe_core.agri.layers import Change
 
 
 class Part(StrEnum):
@@ -95,18 +92,6 @@ class Workbench:
         from destripe_core.agri.layers import Change
 
         return Change(self.channel, self.load(Part.COUNTS), self.load(Part.CORRECTED))
-
-    def begin_layer(self) -> None:
-        """Have the removed layer coded in this process's spare time."""
-        from destripe_core.agri.layers import CodedLayer
-
-        for other in [bench for bench in _begun.copy() if bench.copy != self.copy]:
-            _begun.pop(other, None)
-        _begun[self] = InSpareTime(lambda: CodedLayer.removed_by(self.change()))
-
-    def begun_layer(self) -> CodedLayer | None:
-        begun = _begun.pop(self, None)
-        return begun.result() if begun else None
 
     def _path(self, part: Part) -> Path:
         return self.copy.path.with_name(f"{self.channel.name}-{part}.npy")

@@ -34,3 +34,6 @@ class InSpareTime(Generic[Value]):
 
     def wait(self) -> Value:
         return self._future.result()
+
+    def cancel(self) -> None:
+        self._future.cancel()
