@@ -90,7 +90,8 @@ def measure_spectrum(ripple: Ripple, scan_rows: Doubles, columns: int) -> Spectr
     _accumulate(ripple.mean, ripple.weight, scan_rows, origin, group, profiles)
     frequency = fft.rfftfreq(length, 1 / _SAMPLES_PER_ROW)
     frequency = frequency[frequency <= HIGHEST_FREQUENCY]
-    amplitude = fft.rfft(profiles)[:, : len(frequency)] / max(float(ripple.weight.sum(dtype=np.float64)), 1e-30)
+    total = float(np.einsum("br->b", ripple.weight).sum(dtype=np.float64))
+    amplitude = fft.rfft(profiles)[:, : len(frequency)] / max(total, 1e-30)
     centres = np.bincount(group, block_centres(columns)) / np.bincount(group)
     return Spectrum(amplitude, frequency, centres, 1 / rows)
 
