@@ -63,6 +63,9 @@ class ScanGeometry:
         down = np.asarray(rows, dtype=np.float64)[:, None] - self.centre_row
         along = whole_columns(self, columns)[None, :] - self.centre_column
         if self.curved:
+            # From there on the scan rows would not be in order, which the kernels rely on.
+            if max(np.abs(down).max(initial=0), np.abs(along).max(initial=0)) * abs(self.step) >= np.pi / 2:
+                raise ValueError(f"the image reaches 90° from its centre at a step of {self.step:g} radians a pixel")
             down = np.arctan(np.tan(down * self.step) / np.cos(along * self.step)) / self.step
         return np.asarray(down + (self.centre_row + self.tilt * along))
 
