@@ -108,7 +108,7 @@ def http_server(handler):
     """Yields the URL of a server whose requests `handler` answers."""
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         server.handle_error = lambda *_: None  # Its clients are killed on purpose.
-        Thread(target=server.serve_forever, daemon=True).start()
+        Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()  # `shutdown` waits up to this long.
         try:
             yield f"http://127.0.0.1:{server.server_port}"
         finally:
