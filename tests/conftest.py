@@ -109,19 +109,10 @@ def served(request):
 
 @pytest.fixture(scope="session")
 def moto_url():
-    import logging
+    from tests.moto_server import moto_server
 
-    from moto import backends
-    from moto.server import ThreadedMotoServer
-
-    # For every request, it would list its own folders on the disk.
-    modules = list(backends.list_of_moto_modules())
-    backends.list_of_moto_modules = lambda: iter(modules)
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
+    with moto_server() as url:
+        yield url
 
 
 @pytest.fixture
