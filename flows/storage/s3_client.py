@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import botocore.session
 from botocore import UNSIGNED
 from botocore.config import Config
 from botocore.exceptions import ClientError, FlexibleChecksumError, NoCredentialsError
+from botocore.loaders import create_loader
 from botocore.utils import parse_timestamp
 
 from ..machine.deadline import check_deadline
@@ -74,9 +75,16 @@ def _client(service: str, bucket: Bucket | None, *_: object) -> Any:
         options["signature_version"] = UNSIGNED
     keys = [key.get_secret_value() if key else None for key in (own.access_key_id, own.secret_access_key)]
     core = botocore.session.Session()
+    core.register_component("data_loader", _loader(core.get_config_variable("data_path")))
     core.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=_parse_time)
     session = boto3.Session(*keys, profile_name=own.profile, botocore_session=core)
     return session.client(service, region_name=own.region, endpoint_url=own.endpoint_url, config=Config(**options))
+
+
+@cache
+def _loader(data_path: str | None) -> Any:
+    """One for all sessions. It keeps the services' models, whose parsing is most of the cost of a new client."""
+    return create_loader(data_path)
 
 
 def _parse_time(value: str | float) -> datetime:
