@@ -1,8 +1,10 @@
 """The fixtures that all tests share."""
 
+import ctypes
 import gc
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import certifi
@@ -14,6 +16,11 @@ from tests.isolation import isolate
 
 # With Prefect, moto and satpy loaded, each full collection walks millions of objects.
 gc.set_threshold(20_000, 10, 10)
+# This process keeps the memory that it frees, since fresh memory costs a page fault for every 4 kB.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+with suppress(AttributeError):  # Only glibc has these.
+    for _option, _value in ((_M_TRIM_THRESHOLD, 2**30), (_M_MMAP_MAX, 0), (_M_ARENA_MAX, 1)):
+        ctypes.CDLL(None).mallopt(_option, _value)
 _HOME = tempfile.TemporaryDirectory(prefix="agri-destripe-home-")
 isolate(_HOME.name)
 # No test speaks TLS, and each HTTP client would take 50 ms to load every authority's certificate.
