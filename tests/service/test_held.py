@@ -1,6 +1,7 @@
 """`retry` and `release`: by the names that people see, and many at once."""
 
 import json
+import shutil
 
 import pytest
 
@@ -10,12 +11,20 @@ from tests.tiny import content, name_of, run
 LABEL = "FY4B REGC 2025-01-15 06:15:00 4000 m"
 
 
-@pytest.fixture
-def held(tmp_path, out):
-    """Slots 0 to 2 are quarantined, and slot 3 is rejected."""
+@pytest.fixture(scope="module")
+def first_output(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("held")
     for slot, kind in enumerate(["garbled", "garbled", "garbled", "cut"]):
-        (tmp_path / name_of(slot)).write_bytes(content(kind, slot=slot))
-        run(tmp_path / name_of(slot), out)
+        (folder / name_of(slot)).write_bytes(content(kind, slot=slot))
+        run(folder / name_of(slot), folder / "out")
+    return shutil.copytree(folder / "out", folder / "as-written")
+
+
+@pytest.fixture
+def out(first_output):
+    """Slots 0 to 2 are quarantined, and slot 3 is rejected. It is put back at the path that its ledger names."""
+    shutil.rmtree(out := first_output.with_name("out"))
+    return shutil.copytree(first_output, out)
 
 
 def slots(*arguments):
@@ -40,25 +49,25 @@ def slots(*arguments):
         (["--matching", "nothing like it"], []),
     ],
 )
-def test_a_dry_run_lists_what_is_selected_and_writes_nothing(held, out, words, expected):
+def test_a_dry_run_lists_what_is_selected_and_writes_nothing(out, words, expected):
     before = keys(out, "", "")
     assert slots("retry", *words, "--out", out, "--dry-run") == expected
     assert keys(out, "", "") == before
 
 
 @pytest.mark.parametrize("words", [[], ["FY4B REGC"], ["--from", "01/02/2025"]])
-def test_a_vague_request_is_wrong_usage(held, out, words):
+def test_a_vague_request_is_wrong_usage(out, words):
     assert cli("retry", *words, "--out", out).exit_code == 2
 
 
-def test_many_are_retried_and_released(held, out, monkeypatch):
+def test_many_are_retried_and_released(out, monkeypatch):
     assert slots("release", "--from", "2025-01-15 06:30", "--out", out, "--reason", "needed") == [2]
     monkeypatch.setenv("AGRI_DESTRIPE_GATE__MAX_FLAGGED_SHARE", "1")
     assert cli("retry", "all", "--out", out).exit_code == 4
     assert len(keys(out)) == 3
 
 
-def test_the_flows_take_many_too(api, held, out):
+def test_the_flows_take_many_too(api, out):
     from flows.orchestration.granule import release_flow, retry_flow
 
     assert [one.granule for one in retry_flow(LABEL, str(out), dry_run=True)] == [name_of(1)]

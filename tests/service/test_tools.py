@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import h5py
@@ -6,12 +7,19 @@ import numpy as np
 import pytest
 
 from flows.cli import app
-from tests.support import cli, contents_of, counts_of, process
+from tests.support import cli, contents_of, counts_of, process, products, small_granule
+
+
+@pytest.fixture(scope="module")
+def published(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("published")
+    process(small_granule(folder), "--out", folder / "out")
+    return folder / "out"
 
 
 @pytest.fixture
-def product(granule, out):
-    return Path(process(granule, "--out", out)[1][0]["product"])
+def product(published, out):
+    return products(shutil.copytree(published, out))[0]
 
 
 def test_restore_gives_back_the_granule_and_overwrites_nothing(granule, product, tmp_path):
