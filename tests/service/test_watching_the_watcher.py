@@ -15,6 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from flows.ingest.vitals import Vitals
 from flows.orchestration.server import free_port
+from flows.orchestration.session import connected_to
 from flows.prefect_environment import embedded_api, embedded_home
 from tests.support import COMMAND, ROOT, SMALL, background, cli, eventually, keys
 from tests.system.services import api_client
@@ -82,15 +83,16 @@ def test_a_port_in_use_is_wrong_usage(tmp_path, out, monkeypatch):
 
 
 def test_the_embedded_server_starts_only_for_work_repeats_none_and_keeps_its_history_and_address(
-    prefect_url, tmp_path, out
+    prefect_url, tmp_path, out, monkeypatch
 ):
     """Its database is empty at first, as after a wipe, and knows nothing of the run on the other server."""
     (inbox := tmp_path / "in").mkdir()
     command = [*COMMAND, "watch", inbox, "--out", out]
     assert cli(*command[3:], "--once").stdout == "nothing new\n"
     (inbox / name_of(2)).write_bytes(content(slot=2))
-    elsewhere = os.environ | {"PREFECT_API_URL": prefect_url}
-    assert subprocess.run([*command, "--once"], capture_output=True, text=True, env=elsewhere).stdout == "1 published\n"
+    with monkeypatch.context() as elsewhere, connected_to(prefect_url):
+        elsewhere.setenv("PREFECT_API_URL", prefect_url)
+        assert cli(*command[3:], "--once").stdout == "1 published\n"
     assert not embedded_home(str(out)).exists()
     (inbox / NAME).write_bytes(content("garbled"))
     first = subprocess.run([*command, "--once"], capture_output=True, text=True)
