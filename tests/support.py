@@ -130,10 +130,11 @@ def gain_db(truth, striped, corrected):
 
 def eventually(condition, seconds=90):
     """The first true value of `condition`. The limit only ends a test that has already failed."""
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.1)
+        waited = time.monotonic() - began
+        assert waited < seconds, "the condition never came true"
+        time.sleep(min(0.01 + waited / 10, 0.1))
     return value
 
 

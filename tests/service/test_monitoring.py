@@ -170,6 +170,7 @@ def test_the_health_flow_shows_the_report_with_its_chart(api, quarantined, out):
 
 def test_deploy_is_safe_to_repeat_and_keeps_the_webhook_secret(api, tmp_path, monkeypatch):
     monkeypatch.setenv("AGRI_DESTRIPE_MONITORING__WEBHOOK_URL", "http://127.0.0.1:9/hush-hush")
+    monkeypatch.setattr("flows.orchestration.automations._LOADING_SECONDS", 0)  # This server runs no automations.
 
     def registered():
         return [api.post(f"/{kind}/filter").json() for kind in ("deployments", "automations")]

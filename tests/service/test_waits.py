@@ -93,7 +93,7 @@ def test_a_prefect_api_that_hangs_is_given_up_once_and_then_left_alone(
 def test_a_campaign_stops_when_dask_has_no_workers_and_can_be_resumed(api, sources, tmp_path, out, monkeypatch):
     from flows.orchestration.server import free_port
 
-    monkeypatch.setenv("AGRI_DESTRIPE_CAMPAIGN__IDLE_SECONDS", "2")
+    monkeypatch.setenv("AGRI_DESTRIPE_CAMPAIGN__IDLE_SECONDS", "0.5")
     port, log = free_port(), tmp_path / "dask.log"
     scheduler = [
         Path(COMMAND[0]).with_name("dask"),
@@ -108,5 +108,5 @@ def test_a_campaign_stops_when_dask_has_no_workers_and_can_be_resumed(api, sourc
         eventually(lambda: "Scheduler at" in log.read_text())
         command = [*COMMAND, "reprocess", tmp_path / "in", "--out", out, "--dask", f"tcp://127.0.0.1:{port}"]
         done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert (done.returncode, "has had no worker for 2 s" in done.stderr) == (1, True), done.stderr
+    assert (done.returncode, "has had no worker for 0.5 s" in done.stderr) == (1, True), done.stderr
     assert [key.split(".")[-2] for key in keys(out, "campaigns", ".json")] == ["plan"]
