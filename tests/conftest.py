@@ -88,6 +88,8 @@ def prefect_url(tmp_path_factory):
     # These would poll the database throughout. The system tests, which have schedules and workers, run them.
     idle = ("SCHEDULER", "LATE_RUNS", "PAUSE_EXPIRATIONS", "FOREMAN", "CANCELLATION_CLEANUP", "REPOSSESSOR", "TRIGGERS")
     off = {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in idle}
+    # The system tests and the embedded server's have these.
+    off |= {"PREFECT_SERVER_UI_ENABLED": "false", "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false"}
     # By default each task's every state is a transaction of its own.
     batched = {f"PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_{name}": value for name, value in _BATCHES.items()}
     batched["PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL"] = "1"  # Else an event shows after 5 s.
