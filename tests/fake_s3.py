@@ -27,6 +27,14 @@ class Stored:
     def etag(self):
         return f'"{hashlib.md5(self.content).hexdigest()}"'
 
+    def as_listed(self):
+        restore = "<RestoreStatus><IsRestoreInProgress>false</IsRestoreInProgress></RestoreStatus>"
+        return (
+            f"<Size>{len(self.content)}</Size><ETag>{self.etag}</ETag>"
+            f"<LastModified>{self.modified:%Y-%m-%dT%H:%M:%S}.250Z</LastModified>"
+            f"<StorageClass>{self.storage_class}</StorageClass>{restore if self.restored else ''}"
+        )
+
 
 class FakeS3:
     """Keys begin with their bucket's name. `quirk(method, key, headers)` may return (status, code, message)."""
@@ -48,6 +56,7 @@ class FakeS3:
         prefix, root = f"{bucket}/{query.get('prefix', '')}", len(bucket) + 1
         after = query.get("continuation-token") or f"{bucket}/{query.get('start-after', '')}"
         at, parts = max(bisect_left(self.keys, prefix), bisect_right(self.keys, after)), []
+        one, details = None, ""
         while at < len(self.keys) and (key := self.keys[at]).startswith(prefix):
             if len(parts) == int(query.get("max-keys", 1000)):
                 token = f"<NextContinuationToken>{escape(self.keys[at - 1])}</NextContinuationToken>"
@@ -56,13 +65,11 @@ class FakeS3:
                 parts.append(f"<CommonPrefixes><Prefix>{escape(key[root : slash + 1])}</Prefix></CommonPrefixes>")
                 at = bisect_left(self.keys, key[:slash] + "0")
                 continue
-            one, at = self.objects[key], at + 1
-            restore = "<RestoreStatus><IsRestoreInProgress>false</IsRestoreInProgress></RestoreStatus>"
-            parts.append(
-                f"<Contents><Key>{escape(key[root:])}</Key><Size>{len(one.content)}</Size><ETag>{one.etag}</ETag>"
-                f"<LastModified>{one.modified:%Y-%m-%dT%H:%M:%S}.250Z</LastModified>"
-                f"<StorageClass>{one.storage_class}</StorageClass>{restore if one.restored else ''}</Contents>"
-            )
+            if self.objects[key] is not one:  # After `fill`, all keys have one object.
+                one = self.objects[key]
+                details = one.as_listed()
+            parts.append(f"<Contents><Key>{escape(key[root:])}</Key>{details}</Contents>")
+            at += 1
         return f"<IsTruncated>false</IsTruncated>{''.join(parts)}"
 
     def answer(self, method, path, headers, body):

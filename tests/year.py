@@ -1,6 +1,7 @@
 """A year of FY-4B in an inbox, and the ledger that says it is all done."""
 
 from datetime import UTC, datetime, timedelta
+from functools import cache
 
 from destripe_core.agri.names import GranuleName
 from flows.ingest.inbox import Inbox
@@ -20,8 +21,9 @@ def key_of(layout, start, kind="FDI", resolution=4000):
     return start.strftime(LAYOUTS[layout]) + str(name)
 
 
+@cache
 def inbox_keys(layout, slots):
-    return [key_of(layout, NEWEST - age * SLOT, *file) for age in range(slots) for file in _FILES]
+    return tuple(key_of(layout, NEWEST - age * SLOT, *file) for age in range(slots) for file in _FILES)
 
 
 def ledger_keys(inbox, out):
