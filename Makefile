@@ -3,6 +3,8 @@ BIN := .venv/bin
 PINS := deploy/constraints.txt
 CONDA ?= micromamba
 WEED := .venv/seaweedfs/bin/weed
+# The tests write and flush many small files. Those go to memory if it has 4 GB of room and TMPDIR is not set.
+TEST_TMPDIR = $(or $(TMPDIR),$(shell df -Pk /dev/shm 2>/dev/null | awk 'NR == 2 && $$4 > 4e6 { print $$6 }'),/tmp)
 
 .PHONY: demo test test-system drill bench lint install pins docs clean
 
@@ -10,7 +12,7 @@ demo: install  ## Run the service on simulated granules
 	$(BIN)/agri-destripe demo
 
 test: .venv/.with-test  ## Run the tests; they need no system package
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+	TMPDIR="$(TEST_TMPDIR)" OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 test-system: .venv/.with-test .venv/.with-system $(WEED)  ## The production shape; needs PostgreSQL and Chromium installed
 	$(BIN)/pytest -m system -n 3 --dist loadscope $(PYTEST_ARGS)
