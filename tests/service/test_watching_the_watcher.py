@@ -47,6 +47,7 @@ def test_metrics_health_and_the_watchdog(api, tmp_path, out):
         systemd.settimeout(90)
         with background([*COMMAND, "watch", inbox, "--out", out], tmp_path / "log", env=os.environ | variables):
             assert [systemd.recv(99) for _ in range(2)] == [b"READY=1", b"WATCHDOG=1"]
+            systemd.close()  # Unread, its queue would fill up, and each further message would wait for room.
             eventually(lambda: samples().get(("run_seconds_count",)) == 3)
             found = eventually(lambda: ("stripes_kelvin", "C09", "FY4B", "4000") in (now := samples()) and now)
             assert (found["granules_total", "published"], found["granules_total", "rejected"]) == (2, 1)
