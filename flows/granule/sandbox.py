@@ -205,6 +205,7 @@ def _answer(descriptor: int, deadlines: dict[int, float]) -> None:
             expect_done_in(time_limit)
             if function not in _early:
                 _loaded.wait()
+            _leave_a_deleted_folder()
             reply = _attempt(partial(function, *args, **kwargs))
             expect_done_in(0)
             connection.send(reply)
@@ -212,6 +213,14 @@ def _answer(descriptor: int, deadlines: dict[int, float]) -> None:
                 heap.hand_back_freed_memory()
     finally:
         os._exit(1)
+
+
+def _leave_a_deleted_folder() -> None:
+    """A child may outlive the folder that it was started in, and Numba cannot compile without one."""
+    try:
+        Path.cwd()
+    except FileNotFoundError:
+        os.chdir("/")
 
 
 def _attempt(call: Callable[[], object]) -> tuple[object, Exception | None]:

@@ -28,6 +28,14 @@ def test_the_time_limit_really_ends_a_hang_in_native_code():
         assert not psutil.pid_exists(child)
 
 
+def test_a_child_outlives_the_folder_that_it_was_started_in(tmp_path):
+    (folder := tmp_path / "old-release").mkdir()
+    with borrowed_sandbox(60) as sandbox:
+        sandbox.call(os.chdir, folder)
+        folder.rmdir()
+        assert sandbox.call(os.path.relpath, "/usr") == "usr"  # As Numba does while it compiles.
+
+
 def test_a_band_that_hangs_is_tried_again_in_a_new_process(granule, out, monkeypatch):
     real, hung = Sandbox.call, []
 
