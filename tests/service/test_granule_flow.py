@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from flows.granule import steps
+from flows.granule import head_start, steps
 from flows.granule.sandbox import Sandbox
 from flows.orchestration.history import history_kept
 from flows.prefect_environment import ENVIRONMENT
@@ -25,6 +25,8 @@ def calls(monkeypatch):
     made, real = [], Sandbox.call
 
     def call(self, function, *arguments):
+        if function is head_start.begin_counts:  # It only starts work that a step would do.
+            return real(self, function, *arguments)
         made.append(arguments[2].name if function is steps.correct else function.__name__)
         if made[-1] == "C09" and made.count("C09") == 1:
             raise OSError("the disk hiccuped")
