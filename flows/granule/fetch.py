@@ -14,10 +14,11 @@ from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.limits import MOST_FILE_BYTES
 
 from ..machine.deadline import check_deadline
+from ..machine.page_cache import write_in_pieces
 from ..settings import Settings
 from ..storage import Entry, Store, open_file
 
-_BUFFER = 2**21
+_BUFFER = 2**19
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def download(store: Store, key: str, folder: Path) -> Copy:
             while out.tell() <= entry.size and (block := stream.read(_BUFFER)):
                 check_deadline()
                 digest.update(block)
-                out.write(block)
+                write_in_pieces(out, memoryview(block))
             if out.tell() != entry.size:
                 raise OSError(f"{store.location(key)} changed size while it was read")
     except BaseException:

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.lib import format as npy
 from numpy.typing import ArrayLike, NDArray
 
 from destripe_core.agri.instrument import Channel
 from destripe_core.agri.sizes import column_stride
 
+from ..machine.page_cache import write_in_pieces
 from .fetch import Copy
 
 if TYPE_CHECKING:
@@ -40,7 +42,13 @@ class Workbench:
 
     def save(self, part: Part, values: ArrayLike) -> None:
         """A step that is killed leaves no half of one."""
-        np.save(unfinished := self._path(part).with_suffix(".part.npy"), values)
+        array, unfinished = np.ascontiguousarray(values), self._path(part).with_suffix(".part.npy")
+        with unfinished.open("wb") as file:
+            npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(array))
+            if part is Part.COUNTS:  # In large blocks, which the product takes over: HDF5 does not write in pieces.
+                file.write(array.data)
+            else:
+                write_in_pieces(file, array.reshape(-1).view(np.uint8).data)
         unfinished.replace(self._path(part))
 
     def has(self, part: Part) -> bool:
