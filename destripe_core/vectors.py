@@ -81,26 +81,52 @@ def store(typing: Any, array: Any, first: Any, vector: Any) -> Any:
     return (types.none(array, types.intp, Vector(LANES)), emit) if _is_line(array, types.float32) else None
 
 
+def _unchecked_load(lanes: int) -> Callable[..., Any]:
+    def load_unchecked(typing: Any, array: Any, first: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            return builder.load(_as_vector(builder, _address(context, builder, array, *given), lanes), align=1)
+
+        return (Vector(lanes)(array, types.intp), emit) if _is_line(array, types.float32) else None
+
+    return _operation(load_unchecked)
+
+
+# array[first : first + LANES], or only eight of them as a short vector. Nothing checks the bounds.
+load_whole, load_eight = _unchecked_load(LANES), _unchecked_load(8)
+
+
 @_operation
-def load_eight(typing: Any, array: Any, first: Any) -> Any:
-    """array[first : first + 8] as a short vector. Nothing checks the bounds."""
+def store_whole(typing: Any, array: Any, first: Any, vector: Any) -> Any:
+    """As `store`, for a vector of any length. Nothing checks the bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return builder.load(builder.bitcast(_address(context, builder, array, *given), _SHORT.as_pointer()), align=1)
-
-    return (Vector(8)(array, types.intp), emit) if _is_line(array, types.float32) else None
-
-
-@_operation
-def store_eight(typing: Any, array: Any, first: Any, vector: Any) -> Any:
-    """array[first : first + 8] = vector. Nothing checks the bounds."""
-
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, array, *given[:2]), given[2].type.as_pointer())
-        builder.store(given[2], address, align=1)
+        address = _address(context, builder, array, *given[:2])
+        builder.store(given[2], _as_vector(builder, address, vector.lanes), align=1)
         return context.get_dummy_value()
 
-    return (types.none(array, types.intp, Vector(8)), emit) if _is_line(array, types.float32) else None
+    return (types.none(array, types.intp, vector), emit) if _is_line(array, types.float32) else None
+
+
+@_operation
+def transpose_square(typing: Any, source: Any, first: Any, step: Any, target: Any, at: Any, stride: Any) -> Any:
+    """target[at + i * stride + j] = source[first + j * step + i] for all lanes i and j. Nothing checks the bounds."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        def addresses(kind: Any, array: Any, start: Any, apart: Any) -> list[Any]:
+            places = (builder.add(start, builder.mul(apart, apart.type(row))) for row in range(LANES))
+            return [_as_vector(builder, _address(context, builder, kind, array, place), LANES) for place in places]
+
+        rows, half = [builder.load(address, align=1) for address in addresses(source, *given[:3])], LANES // 2
+        zips = [[start + lane // 2 + lane % 2 * LANES for lane in range(LANES)] for start in (0, half)]
+        for _ in range(half.bit_length()):  # Each round moves one bit of the row's number to the lane's, and one back.
+            rows = [_picked(builder, order, rows[row], rows[row + half]) for row in range(half) for order in zips]
+        for row, address in zip(rows, addresses(target, *given[3:]), strict=True):
+            builder.store(row, address, align=1)
+        return context.get_dummy_value()
+
+    if _is_line(source, types.float32) and _is_line(target, types.float32):
+        return types.none(source, types.intp, types.intp, target, types.intp, types.intp), emit
+    return None
 
 
 @_operation
@@ -224,6 +250,10 @@ def _is_line(array: Any, dtype: Any = None) -> bool:
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, first: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [first])
+
+
+def _as_vector(builder: Any, address: Any, lanes: int) -> Any:
+    return builder.bitcast(address, ir.VectorType(ir.FloatType(), lanes).as_pointer())
 
 
 def _span(context: Any, builder: Any, kind: Any, array: Any, first: Any) -> tuple[Any, Any, Callable[[], Any]]:

@@ -13,7 +13,7 @@ from destripe_core.analysis.ripple import Ripple, block_centres
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, inline, kernel
-from destripe_core.vectors import load_eight, store_eight, total
+from destripe_core.vectors import load_eight, store_whole, total
 
 TAPS = 8
 # Positions are held in fixed point, to this many steps a line.
@@ -167,4 +167,4 @@ def scatter(rows: Floats, places: NDArray[np.uint32], lines: Floats) -> None:
         for row in range(first, len(places), 2 * TAPS):
             at = np.uint64(row)
             line, taps = places[at] // STEPS, load_eight(_ALL_TAPS, places[at] % STEPS * TAPS)
-            store_eight(lines, line, load_eight(lines, line) + rows[at] * taps)
+            store_whole(lines, line, load_eight(lines, line) + rows[at] * taps)

@@ -13,7 +13,7 @@ import numpy as np
 from destripe_core.analysis.streets import find_streets, usual_on_rows
 from destripe_core.arrays import Doubles, Field, Floats, Mask, Pixels, quantile
 from destripe_core.kernels import in_parallel, inline, inner, kernel
-from destripe_core.vectors import LANES, eight_totals, store_eight
+from destripe_core.vectors import LANES, eight_totals, store_whole
 
 # In columns. The kernels take a block in one vector.
 BLOCK = LANES
@@ -326,7 +326,7 @@ def _weighted_block_sums(weight: Floats, line: Floats, width: int, out: Floats) 
     done = len(line) // BLOCK if width == BLOCK and len(line) >= 8 * BLOCK else 0
     for block in range(0, done, 8):
         first = min(block, done - 8)
-        store_eight(out, first, eight_totals(weight, line, first * BLOCK))
+        store_whole(out, first, eight_totals(weight, line, first * BLOCK))
     for block in range(done, len(out)):
         total = np.float32(0)
         for column in range(block * width, min((block + 1) * width, len(line))):
@@ -340,7 +340,7 @@ def block_sums(line: Floats, width: int, out: Floats) -> None:
     if width == BLOCK and len(out) >= 8:
         for block in range(0, len(out), 8):
             first = min(block, len(out) - 8)
-            store_eight(out, first, eight_totals(line, None, first * BLOCK))
+            store_whole(out, first, eight_totals(line, None, first * BLOCK))
     else:
         for block in range(len(out)):
             # Not `.sum()`: loading a kernel that calls it imports all of SciPy's linear algebra, which takes 0.2 s.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from destripe_core.kernels import inner
-from destripe_core.vectors import LANES, clip, floor, is_zero, load, look_up, store, total
+from destripe_core.vectors import LANES, clip, floor, is_zero, load, look_up, store, total, transpose_square
 
 
 @inner
@@ -41,3 +41,15 @@ def test_a_table_is_interpolated_and_no_number_leads_out_of_it():
     interpolated(table, places, out)
     at = np.nan_to_num(2 * places - 1).clip(0, 7.999)
     np.testing.assert_allclose(out, np.interp(at, np.arange(9), table), atol=1e-5)
+
+
+def test_a_square_is_transposed_into_its_place():
+    @inner
+    def transposed(source, target):
+        transpose_square(source.ravel(), 2 * 23 + 5, 23, target.ravel(), 3 * 19 + 1, 19)
+
+    source = np.arange(20 * 23, dtype="f4").reshape(20, 23)
+    target, expected = np.zeros((2, 21, 19), "f4")
+    transposed(source, target)
+    expected[3:, 1:][:LANES, :LANES] = source[2:, 5:][:LANES, :LANES].T
+    assert np.array_equal(target, expected)

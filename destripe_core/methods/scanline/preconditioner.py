@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.kernels import in_parallel, kernel
-from destripe_core.vectors import LANES, load, spread, store, total
+from destripe_core.vectors import LANES, load, spread, store, total, transpose_square
 
 # A second difference over more than one row is stood in for by a squared first difference of this many times its
 # weight. From 6 to 20 the solver takes the same number of steps on a disk.
@@ -34,7 +34,7 @@ class Preconditioner:
     def after_step(self, residual: Floats, step: float, image: Floats, out: Floats) -> float:
         """Take `step * image` from the residual, and solve for what is left into `out`, which may be `image`.
 
-        All are on [mode, line]. Returns the scalar product of the residual and the solution.
+        All are contiguous, on [mode, line]. Returns the scalar product of the residual and the solution.
         """
         sizes = np.zeros(len(self._factors))
         in_parallel(_solve, len(sizes), self._factors, residual, np.float32(step), image, out, sizes)
@@ -71,7 +71,7 @@ def _solve(
     out: Floats,
     sizes: Doubles,
 ) -> None:
-    lines = residual.shape[1]
+    lines, all_left, all_out = residual.shape[1], residual.ravel(), out.ravel()
     work = np.zeros(lines * _BUNDLE, np.float32)  # On [line, mode].
     for bundle in range(start, stop):
         inverse, near, far, first = factors[bundle, 0], factors[bundle, 1], factors[bundle, 2], bundle * _BUNDLE
@@ -82,7 +82,10 @@ def _solve(
                 left[line] -= step * taken[line]
         if modes < _BUNDLE:
             work[:] = 0
-        for line in range(lines):
+        squared = lines - lines % LANES if modes == _BUNDLE else 0
+        for line in range(0, squared, LANES):
+            transpose_square(all_left, first * lines + line, lines, work, line * _BUNDLE, _BUNDLE)
+        for line in range(squared, lines):
             for mode in range(modes):
                 work[np.uint64(line * _BUNDLE + mode)] = residual[np.uint64(first + mode), line]
         last = before = size = spread(0)
@@ -95,6 +98,8 @@ def _solve(
             last, before = load(work, at) - load(far, at + 2 * _BUNDLE) * before - load(near, at + _BUNDLE) * last, last
             store(work, at, last)
         sizes[bundle] = total(size)
-        for line in range(lines):
+        for line in range(0, squared, LANES):
+            transpose_square(work, line * _BUNDLE, _BUNDLE, all_out, first * lines + line, lines)
+        for line in range(squared, lines):
             for mode in range(modes):
                 out[np.uint64(first + mode), line] = work[np.uint64(line * _BUNDLE + mode)]
