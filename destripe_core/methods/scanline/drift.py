@@ -19,8 +19,9 @@ from scipy import fft
 from destripe_core.analysis.lines import LineMap, gather, scatter
 from destripe_core.analysis.ripple import Ripple, second_difference
 from destripe_core.arrays import Doubles, Floats
-from destripe_core.kernels import fft_threads, in_parallel, inline, kernel
+from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.methods.scanline.preconditioner import Preconditioner
+from destripe_core.solvers.cosines import from_cosines, to_cosines
 
 # The modes are padded to a multiple of this, for which the transform is quick.
 _MULTIPLE = 4
@@ -66,7 +67,7 @@ class DriftSolver:
             self.iterations += 1
         self._modes += np.float32(step) * direction
         self.converged = size <= goal
-        on_lines = fft.idct(self._modes, axis=0, norm="ortho", workers=fft_threads(self._modes))
+        on_lines = from_cosines(self._modes.copy())
         self._result = self._lines.to_rows(on_lines[: self._blocks])
         return self._result
 
@@ -76,15 +77,14 @@ class DriftSolver:
 
     def _apply(self, copy: Floats, modes: Floats, weights: Floats, strides: NDArray[np.intp]) -> tuple[Floats, float]:
         """The normal matrix times `modes`, worked out in their `copy`, and the scalar product of that with them."""
-        on_lines = fft.idct(copy, axis=0, norm="ortho", workers=fft_threads(modes), overwrite_x=True)
+        on_lines = from_cosines(copy)
         in_parallel(_through_the_data, self._blocks, on_lines, self._lines.position, weights, strides)
         on_lines[self._blocks :] = 0
-        image = fft.dct(on_lines, axis=0, norm="ortho", workers=fft_threads(modes), overwrite_x=True)
+        image = to_cosines(on_lines)
         return image, _add_prior(image, self._by_mode, self._by_line, modes)
 
     def _to_modes(self, on_rows: Floats) -> Floats:
-        on_lines = self._lines.to_lines(on_rows, add_to=np.zeros_like(self._modes))
-        return np.asarray(fft.dct(on_lines, axis=0, norm="ortho", workers=fft_threads(on_rows), overwrite_x=True))
+        return to_cosines(self._lines.to_lines(on_rows, add_to=np.zeros_like(self._modes)))
 
 
 @kernel
