@@ -76,8 +76,12 @@ def kernel(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """For what only kernels call, and is too long to inline. Their cached code holds it, so it is not loaded again."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    """For what only kernels call, and Numba would be slow to inline. LLVM does that instead.
+
+    Left as a call, it would exist twice. The process that compiled it would run one copy and all later processes the
+    other, which may round differently.
+    """
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:

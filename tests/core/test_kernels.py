@@ -53,3 +53,18 @@ def test_no_compiled_function_calls_a_cached_kernel():
     }
     assert len(compiled) > len(kernels._cached) > 40
     assert not calls
+
+
+def test_a_kernel_holds_what_it_calls_so_a_first_run_computes_as_later_ones_do(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernels, "_cached", [])
+    monkeypatch.syspath_prepend(tmp_path)
+    # Too long for LLVM to inline of its own accord.
+    body = "".join(f"    x = math.sin(x + {step})\n" for step in range(60))
+    (tmp_path / "long_kernels.py").write_text(
+        "import math\nfrom destripe_core.kernels import inner, kernel\n"
+        f"@inner\ndef lengthy(x):\n{body}    return x\n@kernel\ndef outer(x):\n    return lengthy(x) + lengthy(-x)\n"
+    )
+    (outer := import_module("long_kernels").outer)(1.0)
+    calls = [line for line in outer.inspect_llvm(outer.signatures[0]).splitlines() if " call " in line]
+    assert any("sin" in line for line in calls)
+    assert not [line for line in calls if "lengthy" in line]
