@@ -1,7 +1,7 @@
 """Vectors of float32 for kernels, which keep a whole formula in registers.
 
 Numba vectorises only long, simple loops, so a formula of many terms takes as many passes through memory. With these it
-takes one. Vectors have `+ - *`, and a number beside one stands for all its lanes:
+takes one. Vectors have `+ - * /`, and a number beside one stands for all its lanes:
 
     for first in range(0, len(out), LANES):
         store(out, first, 2 * load(one, first) - load(other, first))
@@ -17,14 +17,18 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import lower_builtin
 from numba.extending import intrinsic, models, register_model, type_callable
+from numpy.typing import NDArray
+
+from destripe_core.kernels import inline
 
 LANES = 16
-_INT, _SHORT = ir.IntType(32), ir.VectorType(ir.FloatType(), 8)
+_INT = ir.IntType(32)
 _operation: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
@@ -38,6 +42,14 @@ class Vector(types.Type):  # type: ignore[misc]
 class _InRegisters(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Vector) -> None:
         super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.lanes))
+
+
+@inline
+def aligned_zeros(size: int) -> NDArray[np.float32]:
+    """Room to work in, where no vector at a multiple of `LANES` lies across two cache lines."""
+    room = np.zeros(size + LANES, np.float32)
+    first = -np.int64(room.ctypes.data // 4) % LANES
+    return room[first : first + size]
 
 
 @_operation
@@ -130,6 +142,19 @@ def transpose_square(typing: Any, source: Any, first: Any, step: Any, target: An
 
 
 @_operation
+def prefetch(typing: Any, array: Any, first: Any) -> Any:
+    """Begin to bring array[first] into the cache. A place beyond the array does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *given), cgutils.voidptr_t)
+        to_read, second_level, as_data = _INT(0), _INT(2), _INT(1)
+        _call(builder, "prefetch.p0", ir.VoidType(), address, to_read, second_level, as_data)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp), emit) if _is_line(array) else None
+
+
+@_operation
 def spread(typing: Any, number: Any) -> Any:
     """A number in every lane."""
     return Vector(LANES)(number), lambda context, builder, _, given: _lanes(context, builder, given[0], number, LANES)
@@ -149,28 +174,23 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @_operation
-def eight_totals(typing: Any, one: Any, other: Any, first: Any) -> Any:
-    """The totals of eight vectors in a row, of `one * other` or of `one` if that is None. Nothing checks the bounds."""
+def eight_totals(typing: Any, array: Any, first: Any) -> Any:
+    """The totals of eight vectors in a row. Nothing checks the bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        def halves(kind: Any, array: Any) -> list[Any]:
-            start = builder.bitcast(_address(context, builder, kind, array, given[2]), _SHORT.as_pointer())
-            return [builder.load(builder.gep(start, [_INT(half)]), align=1) for half in range(16)]
-
         def halved(parts: list[Any], *orders: list[int]) -> list[Any]:
             pairs = zip(parts[::2], parts[1::2], strict=True)
             return [builder.fadd(*(_picked(builder, order, *pair) for order in orders)) for pair in pairs]
 
-        parts = halves(one, given[0])
-        if other != types.none:
-            parts = list(map(builder.fmul, parts, halves(other, given[1])))
+        start = _as_vector(builder, _address(context, builder, array, *given), 8)
+        parts = [builder.load(builder.gep(start, [_INT(half)]), align=1) for half in range(16)]
         parts = list(map(builder.fadd, parts[::2], parts[1::2]))
         for _ in range(2):
             parts = halved(parts, [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15])
         # Values cross between the halves of a register, which is slow, last.
         return halved(parts, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])[0]
 
-    return (Vector(8)(one, other, types.intp), emit) if _is_line(one, types.float32) else None
+    return (Vector(8)(array, types.intp), emit) if _is_line(array, types.float32) else None
 
 
 @_operation
@@ -240,8 +260,8 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
         lower_builtin(function, *kinds)(emit)
 
 
-for _function in (operator.add, operator.sub, operator.mul):
-    _define(_function, f"f{_function.__name__}")
+for _function in (operator.add, operator.sub, operator.mul, operator.truediv):
+    _define(_function, f"f{_function.__name__.removeprefix('true')}")
 
 
 def _is_line(array: Any, dtype: Any = None) -> bool:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from destripe_core.arrays import Floats
 from destripe_core.kernels import in_parallel, kernel
-from destripe_core.vectors import LANES, load, load_whole, spread, store, store_whole
+from destripe_core.vectors import LANES, aligned_zeros, load, load_whole, spread, store, store_whole
 
 _BUNDLE = 2 * LANES
 # A sparse matrix with the same number of terms in each row: their columns and their values, on [row, term].
@@ -88,8 +88,7 @@ def _through_the_chain(
     start: int, stop: int, values: Floats, terms: NDArray[np.uint32], places: NDArray[np.uint32], parts: Floats
 ) -> None:
     size = len(values) * _BUNDLE
-    room = np.empty(2 * size + LANES, np.float32)
-    work = room[-(room.ctypes.data // 4) % LANES :]  # No vector then lies across two cache lines.
+    work = aligned_zeros(2 * size)
     for first in range(start * _BUNDLE, stop * _BUNDLE, _BUNDLE):
         for row in range(len(values)):
             store_whole(work, row * _BUNDLE, load(values[row], first))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.kernels import in_parallel, kernel
-from destripe_core.vectors import LANES, load, spread, store, total, transpose_square
+from destripe_core.vectors import LANES, aligned_zeros, load, spread, store, total, transpose_square
 
 # A second difference over more than one row is stood in for by a squared first difference of this many times its
 # weight. From 6 to 20 the solver takes the same number of steps on a disk.
@@ -72,7 +72,7 @@ def _solve(
     sizes: Doubles,
 ) -> None:
     lines, all_left, all_out = residual.shape[1], residual.ravel(), out.ravel()
-    work = np.zeros(lines * _BUNDLE, np.float32)  # On [line, mode].
+    work = aligned_zeros(lines * _BUNDLE)  # On [line, mode].
     for bundle in range(start, stop):
         inverse, near, far, first = factors[bundle, 0], factors[bundle, 1], factors[bundle, 2], bundle * _BUNDLE
         modes = min(_BUNDLE, len(residual) - first)
