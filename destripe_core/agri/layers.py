@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,9 +65,18 @@ class CodedLayer:
     @classmethod
     def of_steps(cls, shape: tuple[int, ...], source: Source, effort: Effort) -> CodedLayer:
         """In single bytes, if they fit with a margin that keeps clear of netCDF's default fill value, -127."""
-        parts = (source((rows, slice(None))) for rows in strips(shape, _CHUNK_PIXELS))
-        is_small = all(part.min() > -127 and part.max() < 127 for part in parts)
-        return cls.of(shape, "i1" if is_small else "<i2", source, effort)
+
+        def small(window: tuple[slice, slice]) -> NDArray[Any]:
+            if (part := source(window)).min() <= -127 or part.max() >= 127:
+                raise OverflowError
+            return part
+
+        with suppress(OverflowError):
+            if effort is not Effort.RUNS:  # Only runs are coded so quickly that they may be coded in vain.
+                for rows in strips(shape, _CHUNK_PIXELS):
+                    small((rows, slice(None)))
+            return cls.of(shape, "i1", small, effort)
+        return cls.of(shape, "<i2", source, effort)
 
     @property
     def size(self) -> int:
