@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -46,7 +46,7 @@ class LineMap:
     position: NDArray[np.uint32]
     lines: int
 
-    @property
+    @cached_property
     def kept_power(self) -> float:
         """The share of a line's ripple that survives the trip to rows and back.
 
