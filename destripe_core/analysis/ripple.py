@@ -14,6 +14,7 @@ from destripe_core.analysis.block_means import BLOCK, STRIP_ROWS, reduce_strips
 from destripe_core.analysis.streets import find_streets, usual_on_rows
 from destripe_core.arrays import Doubles, Field, Floats, Mask, quantile
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.vectors import LANES, load, store
 
 # The ripple's variance for noise of variance 1 that is independent from row to row.
 WHITE_GAIN = 1.5
@@ -108,10 +109,8 @@ def capped(weight: Floats, ceiling: float) -> Floats:
 
 def second_difference(values: Floats, stride: int) -> Floats:
     """The ripple's filter on [block, row], with zeros beyond the ends. It is its own adjoint."""
-    out = values * np.float32(-2)
-    out[:, stride:] += values[:, :-stride]
-    out[:, :-stride] += values[:, stride:]
-    out *= np.float32(-0.5)
+    out = np.empty(values.shape, np.float32)
+    _second_difference(np.ascontiguousarray(values, np.float32), stride, out)
     return out
 
 
@@ -161,6 +160,14 @@ def _evenness(mean: Floats, weight: Floats) -> Floats:
     usual = usual_on_rows(energy, count > 0)
     factor = 1 / (1 + (energy / (_UNEVEN * usual + 1)).astype(np.float64) ** 2)
     return np.repeat(np.maximum(factor, 1e-6).astype(np.float32), _TILE_ROWS, axis=1)[:, : mean.shape[1]]
+
+
+@kernel
+def _second_difference(values: Floats, stride: int, out: Floats) -> None:
+    for block in range(len(out)):
+        given, line = values[block], out[block]
+        for row in range(0, len(line), LANES):
+            store(line, row, load(given, row) - 0.5 * (load(given, row - stride) + load(given, row + stride)))
 
 
 @kernel

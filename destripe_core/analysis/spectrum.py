@@ -84,8 +84,8 @@ def harmonics(period: float) -> range:
 def measure_spectrum(ripple: Ripple, scan_rows: Doubles, columns: int) -> Spectrum:
     blocks, rows = ripple.mean.shape
     group = np.arange(blocks) * min(_GROUPS, blocks) // blocks
-    origin = float(scan_rows.min())
-    length = fft.next_fast_len(int(scan_rows.max() - origin + 2) * _SAMPLES_PER_ROW * _PADDING, real=True)
+    origin = float(scan_rows[:, 0].min())  # They rise down each block.
+    length = fft.next_fast_len(int(scan_rows[:, -1].max() - origin + 2) * _SAMPLES_PER_ROW * _PADDING, real=True)
     profiles = np.zeros((group[-1] + 1, length), np.float32)
     _accumulate(ripple.mean, ripple.weight, scan_rows, origin, group, profiles)
     frequency = fft.rfftfreq(length, 1 / _SAMPLES_PER_ROW)
@@ -108,10 +108,11 @@ def _accumulate(
 ) -> None:
     rows = mean.shape[1]
     places, lower, upper = np.empty(rows, np.uint32), np.empty(rows, np.float32), np.empty(rows, np.float32)
+    last = profiles.shape[1] - 2.0
     for block in range(len(mean)):
         profile, means, weights, along = profiles[group[block]], mean[block], weight[block], scan_rows[block]
         for row in range(rows):
-            position, value = (along[row] - origin) * _SAMPLES_PER_ROW, weights[row] * means[row]
+            position, value = min(max((along[row] - origin) * _SAMPLES_PER_ROW, 0.0), last), weights[row] * means[row]
             places[row], upper[row] = np.int32(position), value * np.float32(position - np.floor(position))
             lower[row] = value - upper[row]
         for row in range(rows):

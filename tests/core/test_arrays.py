@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import block_width, measure_ripple
+from destripe_core.analysis.ripple import block_width, measure_ripple, second_difference
 from destripe_core.arrays import Field, quantile
 
 
@@ -46,3 +46,10 @@ def test_the_ripple_is_its_formula_at_any_shape_and_beside_holes(rows, columns, 
     found = measure_ripple(Field(counts if as_counts else values, valid, 40_003, 7), stride=stride, destriped=destriped)
     expected = [weight, *(part / np.maximum(weight, 1e-30) for part in sums)]
     np.testing.assert_allclose([found.quietness, found.mean, found.level], expected, rtol=1e-4, atol=1e-4)
+
+
+@given(st.integers(1, 3), st.integers(1, 70), st.sampled_from([1, 3]))
+def test_the_second_difference_takes_zeros_beyond_the_ends(blocks, rows, stride):
+    values = np.random.default_rng(rows).standard_normal((blocks, rows), "f4")
+    expected = values @ (np.eye(rows) - (np.eye(rows, k=stride) + np.eye(rows, k=-stride)) / 2)
+    np.testing.assert_allclose(second_difference(values, stride), expected, atol=1e-5)
