@@ -1,12 +1,17 @@
-"""Where the scan lines lie in an image."""
+"""Where the scan lines lie in an image.
+
+NumPy is imported only where it is used. A process that merely passes a geometry on then starts without it.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import ArrayLike, NDArray
 
 # The Earth's angular radius from geostationary orbit.
 EARTH_RADIANS = 0.1518
@@ -60,6 +65,8 @@ class ScanGeometry:
 
     def scan_row(self, rows: ArrayLike, columns: ArrayLike) -> NDArray[np.float64]:
         """The north-south mirror angle, in rows, on the grid `rows` × `columns`. Stripes follow its contours."""
+        import numpy as np
+
         down = np.asarray(rows, dtype=np.float64)[:, None] - self.centre_row
         along = whole_columns(self, columns)[None, :] - self.centre_column
         if self.curved:
@@ -85,5 +92,7 @@ def with_stride(geometry: ScanGeometry, stride: int) -> ScanGeometry:
 
 def whole_columns(geometry: ScanGeometry, columns: ArrayLike) -> NDArray[np.float64]:
     """Where some columns of an array lie in the whole image."""
+    import numpy as np
+
     stride = geometry.stride if isinstance(geometry, _Sampled) else 1
     return np.asarray(columns, dtype=np.float64) * stride + stride // 2

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A product file that has been read back and found whole."""
+    """A product file that has been read back and found whole, and its footprint as a STAC Item gives that."""
 
     path: Path
     sha256: str
@@ -46,6 +46,7 @@ class Candidate:
     header: Header
     record: ProductRecord
     quicklook: bytes
+    footprint: dict[str, Any]
 
 
 def write(
@@ -137,19 +138,22 @@ def examine(path: Path, file_name: str) -> Candidate:
     from destripe_core.agri.product import check_product, read_record
     from destripe_core.figures.quicklook import draw_quicklook, pictured_bands
 
+    from .footprint import footprint
+
     def checksum() -> str:
         with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
 
     sha256 = in_background(checksum)
     with open_granule(path, file_name) as product, ThreadPoolExecutor(1) as pool:
-        record = read_record(product)
+        header, record = product.header, read_record(product)
         checking = pool.submit(check_product, product, but=[band.band for band in pictured_bands(record)])
-        if bands_at_once(product.header.shape) == 1:
+        if bands_at_once(header.shape) == 1:
             checking.result()
         quicklook = draw_quicklook(product, record)
+        outline = footprint(header.projection, header.geometry, header.shape)
         checking.result()
-        return Candidate(path, sha256.result(), path.stat().st_size, product.header, record, quicklook)
+        return Candidate(path, sha256.result(), path.stat().st_size, header, record, quicklook, outline)
 
 
 def check(copy: Copy) -> ProductRecord:

@@ -12,7 +12,6 @@ from urllib.parse import quote
 from destripe_core.records import BandOutcome, ProductRecord
 
 from ..layout import QUICKLOOK, NewerFormat, collection_key, href
-from .footprint import footprint
 from .products import Candidate
 
 FORMAT_VERSION = 2
@@ -121,7 +120,7 @@ def stac_item(candidate: Candidate, key: str, origin: Origin, previous: Provenan
         "stac_extensions": _EXTENSIONS,
         "id": record.granule.removesuffix(".HDF"),
         "collection": origin.collection,
-        **footprint(header.projection, header.geometry, header.shape),
+        **candidate.footprint,
         "properties": properties,
         "links": [{"rel": "collection", "href": collection, "type": "application/json"}],
         "assets": {

@@ -7,10 +7,6 @@ from enum import StrEnum, auto
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.lib import format as npy
-from numpy.typing import ArrayLike, NDArray
-
 from destripe_core.agri.instrument import Channel
 from destripe_core.agri.sizes import column_stride
 
@@ -18,6 +14,8 @@ from ..machine.page_cache import write_in_pieces
 from .fetch import Copy
 
 if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
     from destripe_core.agri.band import Band
     from destripe_core.agri.layers import Change
 
@@ -40,15 +38,22 @@ class Workbench:
     copy: Copy
     channel: Channel
 
-    def save(self, part: Part, values: ArrayLike) -> None:
-        """A step that is killed leaves no half of one."""
-        array, unfinished = np.ascontiguousarray(values), self._path(part).with_suffix(".part.npy")
-        with unfinished.open("wb") as file:
-            npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(array))
-            if part is Part.COUNTS:  # In large blocks, which the product takes over: HDF5 does not write in pieces.
-                file.write(array.data)
-            else:
-                write_in_pieces(file, array.reshape(-1).view(np.uint8).data)
+    def save(self, part: Part, values: NDArray[Any] | list[NDArray[Any]]) -> None:
+        """Arrays of one shape and type are stored as their stack. A step that is killed leaves no half of one."""
+        import numpy as np
+        from numpy.lib import format as npy
+
+        arrays, shape = (
+            (values, (len(values), *values[0].shape)) if isinstance(values, list) else ([values], values.shape)
+        )
+        with (unfinished := self._path(part).with_suffix(".part.npy")).open("wb") as file:
+            npy.write_array_header_1_0(file, {"descr": arrays[0].dtype.str, "fortran_order": False, "shape": shape})
+            for array in arrays:
+                content = np.ascontiguousarray(array, arrays[0].dtype).reshape(-1).view(np.uint8).data
+                if part is Part.COUNTS:  # In large blocks, which the product takes over: HDF5 does not write in pieces.
+                    file.write(content)
+                else:
+                    write_in_pieces(file, content)
         unfinished.replace(self._path(part))
 
     def has(self, part: Part) -> bool:
@@ -56,7 +61,9 @@ class Workbench:
 
     def load(self, part: Part) -> NDArray[Any]:
         """Mapped, so it takes memory only where it is read, and only for as long as it is kept."""
-        return np.asarray(np.load(self._path(part), mmap_mode="c"))
+        import numpy as np
+
+        return np.asarray(np.load(str(self._path(part)), mmap_mode="c"))
 
     def take(self, part: Part) -> NDArray[Any] | None:
         """What is needed only once, or None the second time. Its space goes to the files that are written next."""
