@@ -44,11 +44,13 @@ def import_numerics() -> None:
 
 
 def import_structlog() -> None:
-    """Without its coloured tracebacks, which our log lines never have."""
-    hidden: dict[str, Any] = {name: None for name in ("rich.pretty", "rich.traceback") if name not in sys.modules}
+    """Without Rich's tracebacks, which our log lines never have, and without asyncio until it logs in a coroutine."""
+    instead = {"rich": None, "asyncio": _StandIn("asyncio")}
+    hidden: dict[str, Any] = {name: module for name, module in instead.items() if name not in sys.modules}
     sys.modules.update(hidden)
     try:
         import_module("structlog")
     finally:
-        for name in hidden:
-            del sys.modules[name]
+        for name, module in hidden.items():
+            if sys.modules.get(name) is module:
+                del sys.modules[name]
