@@ -16,9 +16,10 @@ def main() -> None:
         warm_up()  # The child's imports then run beside ours.
         import_structlog()
     from .cli import app
+    from .cli.common import OWN_PROCESS
 
     try:
-        app()
+        app(obj=OWN_PROCESS)
     finally:
         gc.freeze()  # Spares the interpreter a last walk over every object.
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .common import Collection, Config, Json, Out, command, progress, say, show, show_outcome, stop
+from .common import OWN_PROCESS, Collection, Config, Json, Out, command, progress, say, show, show_outcome, stop
 
 app = typer.Typer()
 _PANEL = "Single granules"
@@ -15,6 +15,7 @@ Product = Annotated[str, typer.Argument(metavar="PRODUCT", help="A published .HD
 
 @app.command(rich_help_panel=_PANEL)
 def process(
+    context: typer.Context,
     inputs: Annotated[
         list[str], typer.Argument(metavar="INPUT...", help="AGRI L1 files, or folders of them: paths or s3:// URIs.")
     ],
@@ -35,6 +36,7 @@ def process(
     Example: `agri-destripe process FY4B*.HDF --out products`
     """
     with command(config, collection=collection) as settings:
+        from ..granule.sandbox import last_granule
         from ..ingest.folders import granules_in
         from ..library import granule_runner
 
@@ -42,7 +44,8 @@ def process(
         with progress() as display:
             bar = display.add_task("starting", total=len(inputs))
             run = granule_runner(out, settings, lambda step: display.update(bar, description=step))
-            for source in inputs:
+            for number, source in enumerate(inputs, start=1):
+                last_granule.set(context.obj == OWN_PROCESS and number == len(inputs))
                 outcome = run(source)
                 worst = max(worst, outcome.status.exit_code)
                 show_outcome(outcome, as_json=as_json)

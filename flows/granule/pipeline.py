@@ -32,7 +32,7 @@ from .fetch import Copy, fetch, is_current
 from .provenance import Arrival, Origin
 from .publication import Publisher, Standing
 from .runner import Runner
-from .sandbox import Sandbox, borrowed_sandbox, yielding
+from .sandbox import Sandbox, borrowed_sandbox, last_granule, yielding
 from .workbench import clear_away
 
 
@@ -97,6 +97,8 @@ class Job:
         self.note(bands=correct_all(self.runner, self.sandbox, copy, header, geometry, self.settings, self._log_band))
         candidate = run("write", lambda: self._write(copy, header, geometry))
         in_background(partial(clear_away, copy))  # Freeing them takes as long as publishing does.
+        if last_granule.get():
+            in_background(self.sandbox.stop)
         file_name = header.name.spelt_like(copy.file_name)
         if not candidate.record.refused:
             return self.note_standing(limited("publish", lambda: publisher.publish(candidate, file_name)))

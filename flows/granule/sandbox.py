@@ -50,6 +50,8 @@ _early: set[object] = set()
 _loaded = threading.Event()
 # Set where a run is started that should give way to others, as all of a campaign's do.
 yielding = ContextVar("yielding", default=False)
+# Set by a process that will exit after this granule. The child is then ended while the product is being published.
+last_granule = ContextVar("last_granule", default=False)
 _idle: dict[bool, list[Sandbox]] = {False: [], True: []}
 
 
@@ -123,8 +125,9 @@ class Sandbox:
             return self._child
 
     def stop(self) -> None:
-        if self._child:
-            self._child.end()
+        with self._starting:  # A call that comes meanwhile gets a new child.
+            if self._child:
+                self._child.end()
 
 
 @contextmanager
@@ -174,8 +177,8 @@ def serve(descriptors: list[int], background: bool) -> None:
         threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()
     try:
         imports.import_numerics()
-        for module in ("destripe_core.correction", "destripe_core.figures.quicklook"):
-            import_module(module)
+        for module in ("destripe_core.correction", "destripe_core.figures.quicklook", ".footprint"):
+            import_module(module, __package__)
         (kernels := import_module("destripe_core.kernels")).load_compiler()
     finally:
         gc.freeze()

@@ -138,6 +138,9 @@ def test_the_provenance_is_a_valid_stac_item_that_repeats_the_record(granule, ou
 
 
 def test_without_an_api_prefect_is_never_imported_and_logs_can_be_json(granule, out, monkeypatch):
+    """It is a revision, so the old product has to be read after the command has ended its child."""
+    process(granule, "--out", out)
+    small_granule(granule.parent, seed=1)
     monkeypatch.setenv("AGRI_DESTRIPE_LOGS__FORMAT", "json")
     program = "import sys; sys.modules['prefect'] = None; from flows.__main__ import main; main()"
     run = subprocess.run(
@@ -146,3 +149,4 @@ def test_without_an_api_prefect_is_never_imported_and_logs_can_be_json(granule, 
     assert run.returncode == 0, run.stderr
     events = [json.loads(line)["event"] for line in run.stderr.splitlines()]
     assert sorted(events) == ["band clean", "band corrected", "band corrected", "published"]
+    assert "a new revision" in run.stdout
