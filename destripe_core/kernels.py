@@ -26,7 +26,8 @@ from destripe_core.parallel.threads import CORES, MOST_THREADS, share_of
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything in fast-math but the promise that no NaN or infinity occurs.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"}}
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
 # With fewer elements than this in any one array, waking other threads costs more than it saves.
 _LEAST_SHARED = 1_000_000
 _threads = CORES

@@ -32,12 +32,13 @@ def mark_stuck(image: NDArray[Any], present: Mask, roughness: Floats, flags: NDA
 def _mark(image: NDArray[Any], present: Mask, rows: NDArray[np.intp], flags: NDArray[np.uint8], bit: np.uint8) -> bool:
     found, columns = False, image.shape[1]
     for row in rows:
-        first = 0
+        first = np.intp(0)  # For a plain 0, Numba would compile `_is_stuck` a second time.
         for end in range(1, columns + 1):
             if end < columns and present[row, end] and present[row, first] and image[row, end] == image[row, first]:
                 continue
             if end - first >= _SHORTEST_RUN and _is_stuck(image, present, row, first, end):
-                flags[row, first:end] |= bit
+                for column in range(first, end):  # On a slice, `|=` takes two seconds to compile.
+                    flags[row, column] |= bit
                 found = True
             first = end
     return found
