@@ -34,9 +34,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(trylast=True)  # After the system tests have been left out.
 def pytest_collection_modifyitems(items):
-    """Each worker starts with one half of the list, so only the first has to start a Prefect server."""
+    """Each worker starts with one half of the list, so only the first has to start a Prefect server.
+
+    It then runs the old release, which has kernels of its own. Meanwhile the second compiles today's for both.
+    """
+    items.sort(key=lambda item: item.path.stem != "test_released_data")
     items.sort(key=lambda item: {"prefect_url", "served"}.isdisjoint(getattr(item, "fixturenames", ())))
+    middle, compiling = len(items) // 2, [item for item in items if item.path.stem == "test_real_disk"]
+    others = [item for item in items if item not in compiling]
+    items[:] = others[:middle] + compiling + others[middle:]
 
 
 def pytest_collection_finish():
