@@ -77,7 +77,10 @@ def _coded(
     datasets: Mapping[str, h5py.Dataset], counts_of: Callable[[str], Counts], efforts: Mapping[str, Effort],
     coded_fast: Callable[[str], Chunks | None] = lambda _: None,
 ) -> AbstractContextManager[Iterator[tuple[str, Chunks | NDArray[Any]]]]:  # fmt: skip
-    """Each band as `store` takes it. The slowest go first, so that the cores finish together."""
+    """Each band as `store` takes it. The slowest go first, so that the cores finish together.
+
+    Among equals the highest go first, which were corrected first and may have been coded already.
+    """
     codecs = {band: codec_for_writing(dataset) for band, dataset in datasets.items()}
     whole = {band for band, codec in codecs.items() if codec and codec.shape == datasets[band].shape}
 
@@ -90,7 +93,9 @@ def _coded(
         return band, prepared(counts_of(band), codec, effort)
 
     lanes = min((bands_coded_at_once(dataset.shape) for dataset in datasets.values()), default=1)
-    return in_order(coded, sorted(datasets, key=lambda band: -efforts[band].value), lanes)
+    are_small = all(bands_at_once(dataset.shape) > 1 for dataset in datasets.values())
+    order = sorted(datasets, key=lambda band: (efforts[band].value, band), reverse=True)
+    return in_order(coded, order, lanes, ahead=len(order) if are_small else lanes + 1)
 
 
 def _add_group(file: h5py.File, record: ProductRecord, removed: Layers, flags: Mapping[str, CodedLayer]) -> None:

@@ -44,21 +44,26 @@ def parallel_map(function: Callable[[Item], Value], items: Iterable[Item], most:
 
 
 @contextmanager
-def in_order(function: Callable[[Item], Value], items: Iterable[Item], most: int) -> Iterator[Iterator[Value]]:
-    """The same, begun at once, but never more than `most` + 1 items ahead of whoever takes the results.
+def in_order(
+    function: Callable[[Item], Value], items: Iterable[Item], most: int, ahead: int
+) -> Iterator[Iterator[Value]]:
+    """The same, begun at once, but never more than so many items `ahead` of whoever takes the results.
 
-    With 1 it is a plain `map`.
+    With `most` at 1 it is a plain `map`.
     """
     if most == 1:
         yield map(function, items)
         return
     with ThreadPoolExecutor(most) as pool:
         begun = (pool.submit(sharing_cores()(function), item) for item in items)
-        pending = deque(islice(begun, most + 1))
+        pending = deque(islice(begun, ahead))
 
         def results() -> Iterator[Value]:
             while pending:
                 yield pending.popleft().result()
                 pending.extend(islice(begun, 1))
 
-        yield results()
+        try:
+            yield results()
+        finally:
+            pool.shutdown(cancel_futures=True)
