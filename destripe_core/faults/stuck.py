@@ -32,7 +32,7 @@ def mark_stuck(image: NDArray[Any], present: Mask, roughness: Floats, flags: NDA
 def _mark(image: NDArray[Any], present: Mask, rows: NDArray[np.intp], flags: NDArray[np.uint8], bit: np.uint8) -> bool:
     found, columns = False, image.shape[1]
     for row in rows:
-        first = np.intp(0)  # For a plain 0, Numba would compile `_is_stuck` a second time.
+        first = int(np.intp(0))  # For a plain 0, Numba would compile `_is_stuck` a second time.
         for end in range(1, columns + 1):
             if end < columns and present[row, end] and present[row, first] and image[row, end] == image[row, first]:
                 continue
