@@ -91,7 +91,7 @@ def destripe(
         **parameters: The method's own.
 
     Raises:
-        ValueError: The method, a parameter or the image's shape is wrong.
+        ValueError: The method, a parameter or the image's shape is wrong, or the parameters make the solver diverge.
         TypeError: The image does not hold real numbers.
 
     >>> noise = np.random.default_rng(0).normal(size=(400, 300))
@@ -104,6 +104,8 @@ def destripe(
     field, flags = screened(data, valid)
     analysis = analyse(field, geometry or ScanGeometry())
     estimate = find_method(method).estimate(analysis, checked)
+    if estimate.diverged:
+        raise ValueError(f"method {method}: the solver diverged with {checked}")
     stripes: NDArray[Any] = estimate.stripes if data.dtype.name == "float32" else estimate.stripes.astype(np.float64)
     corrected, given = np.empty_like(stripes), np.ascontiguousarray(data, stripes.dtype)
     in_parallel(_separate, len(given), given, field.valid, stripes.dtype.type(field.unit), stripes, corrected)

@@ -20,6 +20,7 @@ from destripe_core.models import Model
 from destripe_core.quality.gate import Gate
 from destripe_core.quality.metrics import Baseline, measure, measure_band
 from destripe_core.records import Metrics
+from destripe_core.solvers.estimate import DIVERGED
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,10 @@ class Subject:
 
 @dataclass(frozen=True)
 class Contender:
-    """`seconds` is the method's own time, after detection. Only a granule's band is put to the gate."""
+    """`seconds` is the method's own time, after detection. Only a granule's band is put to the gate.
+
+    A method whose solver diverged is refused in any image, and has the figures of no correction.
+    """
 
     method: str
     seconds: float
@@ -80,16 +84,19 @@ def compare(subject: Subject, methods: Mapping[str, Model], gate: Gate) -> Itera
         start = time.perf_counter()
         found = estimate(analysis, parameters)
         seconds = time.perf_counter() - start
+        stripes = np.zeros(field.shape, np.float32) if found.diverged else found.stripes
         if band:
-            counts = band.without(found.stripes, field.unit)
+            counts = band.without(stripes, field.unit)
             after, metrics = field.holding(counts), measure_band(baseline, band, counts)
         else:
-            after = Field((field.values - found.stripes) * field.valid, field.valid, field.offset, field.unit)
+            after = Field((field.values - stripes) * field.valid, field.valid, field.offset, field.unit)
             metrics = measure(baseline, after)
         refusals = None
         if band:
             metrics = metrics.changed(flagged_share=band.share_of(band.flags))
             refusals = gate.refusals(metrics, infrared=band.channel.infrared, waived=baseline.waived)
+        if found.diverged:
+            refusals = (DIVERGED,)
         yield (
             Contender(name, seconds, found.iterations, found.converged, metrics, subject.psnr_db(after), refusals),
             after,

@@ -18,6 +18,7 @@ from destripe_core.quality.gate import Gate
 from destripe_core.quality.metrics import Baseline, measure_band, measure_untouched
 from destripe_core.recipe import Trial
 from destripe_core.records import Attempt, BandOutcome, BandRecord, Metrics
+from destripe_core.solvers.estimate import DIVERGED
 
 
 def correct_band(
@@ -49,8 +50,8 @@ def _attempt(
         estimate = baseline.expectation.estimate
     else:
         estimate = find_method(trial.method).estimate(baseline.analysis, trial.parameters)
-    finite = bool(np.isfinite(estimate.stripes.sum()))
-    counts = band.without(estimate.stripes, baseline.analysis.field.unit) if finite else band.counts
+    diverged = estimate.diverged
+    counts = band.counts if diverged else band.without(estimate.stripes, baseline.analysis.field.unit)
     metrics = measure_band(baseline, band, counts).changed(flagged_share=flagged_share)
     refusals = gate.refusals(metrics, infrared=band.channel.infrared, waived=baseline.waived)
     report = Attempt(
@@ -59,10 +60,10 @@ def _attempt(
         iterations=estimate.iterations,
         converged=estimate.converged,
         metrics=metrics,
-        refusals=refusals if finite else ("the solver diverged",),
+        refusals=(DIVERGED,) if diverged else refusals,
         waived=baseline.waived,
     )
-    return report, counts, estimate if finite else None
+    return report, counts, None if diverged else estimate
 
 
 def _try_in_turn(

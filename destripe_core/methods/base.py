@@ -33,7 +33,10 @@ def on_scan_lines(parameters: type[Model], estimate: Callable[[ScanView, Any], E
 
     def in_scan_coordinates(analysis: Analysis, checked: Model) -> Estimate:
         view = ScanView.of(analysis)
-        found = estimate(view, checked)
+        try:
+            found = estimate(view, checked)
+        except (ArithmeticError, np.linalg.LinAlgError):  # As with an overflow in an array, another method may do.
+            return Estimate(np.full(analysis.field.shape, np.nan, np.float32), converged=False)
         stripes = np.array(found.stripes, np.float32, order="C")
         _spare_the_poles(stripes, view)
         # Stripes average to nothing, but a median-like estimate of them need not.

@@ -32,7 +32,7 @@ def estimate(view: ScanView, parameters: Parameters) -> Estimate:
         in_parallel(_reweight, lines - 1, view.values, view.valid, offsets, parameters.delta * view.texture, sums)
         weight, pull = sums
         system = np.array([-weight[:-1], prior + weight[:-1] + weight[1:]])
-        offsets, before = linalg.solveh_banded(system, pull[:-1] - pull[1:]), offsets
+        offsets, before = linalg.solveh_banded(system, pull[:-1] - pull[1:], check_finite=False), offsets
         iteration += 1
         converged = bool(np.square(offsets - before).sum() <= parameters.tolerance**2 * np.square(offsets).sum())
     return Estimate(np.repeat(offsets.astype(np.float32)[:, None], columns, axis=1), iteration, converged)

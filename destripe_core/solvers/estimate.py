@@ -5,8 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from destripe_core.analysis.ripple import Ripple
 from destripe_core.arrays import Field, Floats
+
+DIVERGED = "the solver diverged"
 
 
 @dataclass(frozen=True)
@@ -28,3 +32,8 @@ class Estimate:
     observed: tuple[tuple[Ripple, float], ...] = ()
     drift: Floats | None = None
     on_whole_rows: Callable[[Field, slice, int], Floats] | None = None
+
+    @property
+    def diverged(self) -> bool:
+        """Then the stripes are not all finite, and none of them may be used."""
+        return not np.isfinite(self.stripes.sum())

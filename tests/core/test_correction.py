@@ -38,6 +38,17 @@ def test_when_no_method_passes_the_band_is_refused_or_passed_through():
     assert (record.outcome, record.method, counts) == ("passthrough", None, None)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(("method", "params"), [("l1", {"lambda2": 1e-300}), ("utv", {"restore_lines": 1e-300})])
+def test_a_solver_that_diverges_or_breaks_down_changes_nothing_and_falls_back(method, params):
+    band, _, record, counts = corrected(defaults={"method": method, "params": params})
+    assert (record.outcome, record.reason) == ("refused", f"{method}: the solver diverged")
+    assert np.array_equal(counts, band.counts)
+    band, truth, record, counts = corrected(defaults={"method": method, "params": params, "fallback": ["scanline"]})
+    assert (record.outcome, record.method) == ("corrected", "scanline")
+    assert gain_db(truth, band.counts, counts) > 4
+
+
 def test_the_bias_is_that_of_the_rounded_counts():
     band, _, record, counts = corrected()
     expected = band.table[counts].mean(dtype=float) - band.table[band.counts].mean(dtype=float)

@@ -1,4 +1,4 @@
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -67,3 +67,16 @@ def test_says_when_it_stopped_at_its_limit(method):
     image = cloudy_scene((160, 256)) + stripe_layer(cloudy_scene((160, 256)), CURVED, STRIPES, 3)
     cut, full = destripe(image, method, max_iterations=2), destripe(image, method)
     assert (cut.iterations, cut.converged, full.converged) == (2, False, True)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@every_method
+def test_absurd_parameters_give_finite_pixels_or_say_that_the_solver_diverged(method):
+    image = cloudy_scene((64, 96)) + np.resize([9, 0, -9, 0], 64)[:, None]
+    fields = find_method(method).parameters.model_fields
+    few_steps = {"max_iterations": 5} if "max_iterations" in fields else {}
+    for name, value in product(fields, (1e-300, 1e30, 1e300)):
+        try:
+            assert np.isfinite(destripe(image, method, **few_steps | {name: value}).image).all(), (name, value)
+        except ValueError as error:
+            assert str(error).startswith(f"method {method}: ") and name in str(error)
