@@ -214,7 +214,7 @@ def floor(typing: Any, vector: Any) -> Any:
 
 @_operation
 def clip(typing: Any, vector: Any, lowest: Any, highest: Any) -> Any:
-    """Between two numbers. NaN becomes the lowest."""
+    """Between two numbers or vectors. NaN becomes the lowest."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         values = given[0]

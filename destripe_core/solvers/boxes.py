@@ -6,6 +6,7 @@ import numpy as np
 
 from destripe_core.arrays import Floats
 from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.vectors import LANES, clip, load, store
 
 # Each strip starts its running sums afresh, so they neither drift nor depend on the number of threads.
 _STRIP_ROWS = 128
@@ -46,8 +47,9 @@ def _maximum(start: int, stop: int, values: Floats, down: int, along: int, out: 
 
 @inline
 def _raise_to(line: Floats, other: Floats) -> None:
-    for at in range(len(line)):
-        line[at] = other[at] if other[at] > line[at] else line[at]
+    """A plain loop would be compiled to masked stores, which take many times as long on AMD's processors."""
+    for at in range(0, len(line), LANES):
+        store(line, at, clip(load(other, at), load(line, at), np.inf))
 
 
 @kernel
