@@ -92,7 +92,8 @@ class Codec:
         values = raw.view(self.dtype.newbyteorder("=")).reshape(self.shape)
         if not self.dtype.isnative:
             for rows in strips(self.shape, _PIECE_PIXELS):
-                values[rows] = values[rows].view(self.dtype).astype(values.dtype)  # Faster than `byteswap`.
+                piece = values[rows].reshape(-1)
+                piece[:] = piece.view(self.dtype)  # Several times faster than `byteswap`.
         return values
 
     def encode(self, values: NDArray[Any], effort: Effort = Effort.FAST) -> bytes:
