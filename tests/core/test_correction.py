@@ -6,8 +6,10 @@ import pytest
 from destripe_core.agri.instrument import channels_of
 from destripe_core.analysis.geometry_fit import fit_geometry
 from destripe_core.analysis.ripple import measure_ripple
+from destripe_core.comparison import Subject, compare
 from destripe_core.correction import correct_band
 from destripe_core.diagnosis import diagnose
+from destripe_core.methods import parse_parameters
 from destripe_core.quality.metrics import Baseline, measure_band
 from destripe_core.recipe import Recipe
 from destripe_core.simulation.stripes import StripeModel
@@ -47,6 +49,16 @@ def test_a_solver_that_diverges_or_breaks_down_changes_nothing_and_falls_back(me
     band, truth, record, counts = corrected(defaults={"method": method, "params": params, "fallback": ["scanline"]})
     assert (record.outcome, record.method) == ("corrected", "scanline")
     assert gain_db(truth, band.counts, counts) > 4
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_comparison_names_a_solver_that_diverges_and_goes_on():
+    ((band, _),) = ONE_BAND.render()
+    methods = {"l1": parse_parameters("l1", {"lambda2": 1e-300}), "scanline": parse_parameters("scanline", {})}
+    for image in (band, band.counts):
+        (absurd, _), (sound, _) = compare(Subject.of(image, ONE_BAND.geometry), methods, Recipe().gate)
+        assert (absurd.refusals, absurd.metrics.noise_reduction) == (("the solver diverged",), pytest.approx(1))
+        assert not sound.refusals
 
 
 def test_the_bias_is_that_of_the_rounded_counts():

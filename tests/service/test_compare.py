@@ -41,16 +41,6 @@ def test_plain_images_give_the_same_figures_in_every_format(tmp_path):
     assert len(found) == 1 and float(found.pop()) > 10
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_a_solver_that_diverges_is_named_and_the_others_are_compared(granule, tmp_path):
-    (tmp_path / "absurd.toml").write_text('[defaults]\nmethod = "l1"\nparams = { lambda2 = 1e-300 }')
-    np.save("plain.npy", counts_of(granule)["C09"])
-    for image in ([granule, "--band", "C09"], ["plain.npy"]):
-        rows = compared(tmp_path, *image, "--methods", "l1,scanline", "--config", "absurd.toml")
-        assert (rows["l1"]["refusals"], float(rows["l1"]["noise_reduction"])) == ("the solver diverged", 1)
-        assert not rows["scanline"]["refusals"]
-
-
 def test_wrong_input_names_the_cause(granule, tmp_path):
     np.save("cube.npy", np.zeros((3, 3, 3)))
     np.save("objects.npy", np.array([{}]))
