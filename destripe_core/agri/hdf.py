@@ -36,7 +36,7 @@ def open_checked(path: Path) -> Iterator[tuple[h5py.File, dict[str, h5py.Dataset
         raise BadGranule(f"not an HDF5 file{kind}")
     with blaming_the_file("the file's header"):
         try:
-            file = h5py.File(path, "r", locking=False)
+            file = _opened(path)
         except OSError as error:
             if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
                 raise BadGranule(f"the file is truncated: {sizes[1]} of {sizes[2]} bytes") from error
@@ -45,6 +45,17 @@ def open_checked(path: Path) -> Iterator[tuple[h5py.File, dict[str, h5py.Dataset
         with blaming_the_file("the file's structure"):
             datasets = _datasets(file)
         yield file, datasets
+
+
+def _opened(path: Path) -> h5py.File:
+    """Without a lock, which some file systems refuse. If this process has it open already, HDF5 needs the same way."""
+    for locking in (False, "best-effort"):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if "flag values don't match" not in str(error):
+                raise
+    return h5py.File(path, "r", locking=True)
 
 
 def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
