@@ -24,6 +24,8 @@ _LEAST_POWER = 0.05
 # In a patch's core, one wave has this share of the ripple's power. It has so many times the usual power on the same
 # rows, and so many times that at the same level. Less than the last, and strong gain stripes begin to pass for streets.
 _CORE_SHARE, _OVER_ROWS, _OVER_LEVEL = 0.7, 5.0, 8.0
+# Two or three faulty lines close together also have one wavelength. But then so few rows have this share of the power.
+_FAULT_ROWS, _FAULT_SHARE = 9, 0.85
 # The patch goes on for as long as a wave has this share, and more than the usual power.
 _FRINGE_SHARE = 0.45
 # The core has at least so many tiles, and this share of its patch.
@@ -43,6 +45,7 @@ def find_streets(mean: Floats, level: Floats, present: Mask) -> Mask | None:
     sums = np.einsum("btr->bt", _in_runs(level))
     bar = np.maximum(_OVER_ROWS * on_rows, _OVER_LEVEL * _usual_at_level(power, sums[:, :-1] + sums[:, 1:], whole))
     core = _has_wave(runs, whole & (power > bar), np.maximum(bar, _CORE_SHARE * power))
+    core = _has_many_crests(runs, core)
     if np.count_nonzero(core) < _FEWEST_TILES:
         return None
     fringe = _has_wave(runs, power > on_rows, np.maximum(on_rows, _FRINGE_SHARE * power))
@@ -82,4 +85,13 @@ def _has_wave(runs: Floats, candidates: Mask, least: Floats) -> Mask:
     spectrum = np.square(np.abs(fft.rfft(tiles))).mean(axis=0)[:, 2:] / _RUN
     found = np.zeros_like(candidates)
     found[block, run] = (spectrum[:, :-2] + spectrum[:, 1:-1] + spectrum[:, 2:]).max(axis=1) > least[block, run]
+    return found
+
+
+def _has_many_crests(runs: Floats, candidates: Mask) -> Mask:
+    """Those of the tiles whose power does not lie in a few rows."""
+    block, run = np.nonzero(candidates)
+    squares = np.sort(np.square(np.concatenate([runs[block, run], runs[block, run + 1]], axis=1)), axis=1)
+    found = np.zeros_like(candidates)
+    found[block, run] = squares[:, -_FAULT_ROWS:].sum(axis=1) < _FAULT_SHARE * squares.sum(axis=1)
     return found

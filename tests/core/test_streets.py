@@ -50,3 +50,9 @@ def test_one_long_wave_is_a_pattern_only_if_it_goes_along_the_whole_line():
     assert not detect(scene + streets(9.5, size=3), geometry=NOMINAL).periodic
     found = detect(scene + 3 * np.sin(2 * np.pi * ROWS / 9.5), geometry=NOMINAL)
     assert found.period == pytest.approx(9.5, abs=0.02)
+
+
+def test_a_few_faulty_lines_close_together_are_no_streets():
+    scene = cloudy_scene(ROWS.shape) / 10
+    scene[[236, 238, 240], 100:700] += 60
+    assert measure_ripple(Field.of(*split_missing(scene))).streets is None
