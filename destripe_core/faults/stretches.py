@@ -8,24 +8,17 @@ keeps its size from one end to the other. And it is more than broken cloud can m
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.analysis.ripple import response
-from destripe_core.arrays import Doubles, Floats, Mask, quantile
+from destripe_core.arrays import Doubles, Floats, quantile
+from destripe_core.faults.matching import AROUND_LINES, LEAST_UNITS, THRESHOLD, Stretch, best_match
 from destripe_core.kernels import kernel
 
 # In blocks: from 128 columns up.
 _WINDOWS = (8, 16, 32, 64)
-# A match must be this many times the usual ripple of the lines around, and this many units of the field.
-_THRESHOLD, _LEAST_UNITS = 6.0, 4.0
-# The usual ripple is the median size over this many lines on either side.
-_AROUND_LINES = 14
-# The share of the ripple on and beside a fault that it may leave unexplained.
-_UNEXPLAINED = 0.12
 # The share of a stretch's weight that must lie in blocks of about the right size.
 _AGREEMENT = 0.75
 # A match of so many blocks must be so many times its standard error. Real cloud has reached 17, but only in up to 10
@@ -34,44 +27,6 @@ _BLOCKS, _SIGNIFICANCE = (10, 16), (20.0, 14.0)
 # A block mean's precision for each unit of pixel weight.
 _PRECISION = 0.25
 _MOST_TRIED = 2000
-_MARGIN = 3
-# A second fault so many lines away spoils the match of one alone.
-_CLOSE_LINES = (-3, -2, 2, 3)
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """`profile` and `ripple` are on the lines from `first_line` on. `cover` is the share of each block that is off.
-
-    If it was matched together with a second fault, that lies `to_other` lines on.
-    """
-
-    first_line: int
-    profile: Doubles
-    ripple: Doubles
-    cover: Doubles
-    to_other: int = 0
-
-    @property
-    def lines(self) -> slice:
-        return slice(self.first_line, self.first_line + len(self.profile))
-
-
-@cache
-def _shapes(thickness: int) -> tuple[Doubles, Doubles]:
-    """Raised lines and their ripple as measured, each on [form, line].
-
-    The forms lie at several places between our lines, which may miss the instrument's. Each comes with three losses
-    of fine detail, since the trip to rows and back damps that of a line which falls between two rows.
-    """
-    padding = 12
-    shifts = np.linspace(-0.5, 0.5, 9)[:, None, None]
-    distance = np.arange(-_MARGIN - padding, thickness + _MARGIN + padding)[:, None] - np.arange(thickness) - shifts
-    profiles = (np.sinc(distance) * np.sinc(np.clip(distance / 3, -1, 1))).sum(axis=2)
-    frequency = np.fft.rfftfreq(profiles.shape[1]).astype(np.float64)
-    passed = response(frequency) * (1 - np.array([0, 0.5, 1])[:, None, None] * np.sin(np.pi * frequency) ** 12)
-    ripples = np.fft.irfft(np.fft.rfft(profiles) * passed, profiles.shape[1]).reshape(-1, profiles.shape[1])
-    return np.tile(profiles, (3, 1))[:, padding:-padding], ripples[:, padding:-padding]
 
 
 def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stretch]:
@@ -89,7 +44,7 @@ def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stret
         _window_means(ripple, precision, starts, window, sizes, totals)
         # The lines around may be calm by chance, so a fault must also stand out from the calmer part of the image.
         known = sizes[:, ::7][totals[:, ::7] > 0]
-        least = max(_THRESHOLD * quantile(known, 0.25) / 0.32 if known.size else 0, _LEAST_UNITS / 2)
+        least = max(THRESHOLD * quantile(known, 0.25) / 0.32 if known.size else 0, LEAST_UNITS / 2)
         peaks = _peaks(sizes, totals, least)
         candidates += [(sizes[at, line] * totals[at, line] ** 0.5, starts[at], window, line) for at, line in peaks]
     found, left = [], ripple.copy() if candidates else ripple
@@ -109,7 +64,7 @@ def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stret
 
 def _examine(ripple: Floats, precision: Floats, window: slice, line: int, thicknesses: list[int]) -> Stretch | None:
     """The stretch that explains a peak of the ripple, if there is one."""
-    match = _best_match(ripple, precision, window, line, thicknesses)
+    match = best_match(ripple, precision, window, line, thicknesses)
     if match is None:
         return None
     # Each block's estimate of how much of the fault it has, and the precision of that.
@@ -127,7 +82,7 @@ def _examine(ripple: Floats, precision: Floats, window: slice, line: int, thickn
     agrees = np.abs(share[start:stop] - size) < 0.5 * size + 1 / np.sqrt(information[start:stop] + 1e-30)
     if np.average(agrees, weights=information[start:stop] + 1e-30) < _AGREEMENT:
         return None
-    match = _best_match(ripple, precision, slice(start + 1, stop - 1), line, thicknesses)
+    match = best_match(ripple, precision, slice(start + 1, stop - 1), line, thicknesses)
     least = np.interp(stop - start, _BLOCKS, _SIGNIFICANCE)
     if match is None or _significance(match, ripple[start:stop], precision[start:stop]) < least:
         return None
@@ -144,71 +99,11 @@ def _significance(match: Stretch, ripple: Floats, precision: Floats) -> float:
 
     The few lines that it is also held against may be calm by chance, and a disk has a million places to try.
     """
-    near = np.s_[:, max(match.lines.start - _AROUND_LINES, 0) : match.lines.stop + _AROUND_LINES]
+    near = np.s_[:, max(match.lines.start - AROUND_LINES, 0) : match.lines.stop + AROUND_LINES]
     scatter = quantile(np.abs(ripple[near] * np.sqrt(precision[near]))[precision[near] > 0], 0.4) / 0.52
     weighted = precision[:, match.lines] * match.ripple
     error = scatter * np.sqrt((weighted * match.ripple).sum())
     return float((weighted * ripple[:, match.lines]).sum() / max(error, 1e-30))
-
-
-def _best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, thicknesses: list[int]) -> Stretch | None:
-    """The fault with an edge at `line`, as yet without a cover, if one stands out and explains the ripple."""
-    first = max(line - _AROUND_LINES - thicknesses[-1], 0)
-    near = blocks, slice(first, line + _AROUND_LINES + thicknesses[-1] + 1)
-    total, line = precision[near].sum(axis=0, dtype=np.float64), line - first
-    means, known = (precision[near] * ripple[near]).sum(axis=0) / np.maximum(total, 1e-30), total > 0
-    usual = quantile(np.abs(means[known]), 0.4) / 0.52 if known.any() else np.inf
-    if abs(means[line]) < _THRESHOLD * usual:
-        return None
-    best, most = None, _explained_by_a_front(means * known, line)
-    for thickness in thicknesses:
-        profiles, templates = _shapes(thickness)
-        for top in {line - 1, line, line + 1, line - thickness, line - thickness + 1}:
-            span = slice(top - _MARGIN, top + thickness + _MARGIN)
-            if span.start < 0 or span.stop > len(means) or not known[span][_MARGIN - 1 : 1 - _MARGIN].all():
-                continue
-            energies = np.square(templates) @ known[span]
-            sizes = templates @ means[span] / energies
-            form = int(np.argmax(sizes**2 * energies))
-            # Another fault may begin at the margin, so what lies there is not held against this one.
-            misfit = np.square(means[span] - sizes[form] * templates[form])[1:-1].sum() - (thickness + 4) * usual**2
-            explained = sizes[form] ** 2 * energies[form]
-            if misfit < _UNEXPLAINED * explained and abs(sizes[form]) > _LEAST_UNITS and explained > most:
-                size, most = sizes[form], explained
-                best = Stretch(first + span.start, size * profiles[form], size * templates[form], np.zeros(0))
-    if best is None and (pair := _one_of_two(means, known, line, usual)):
-        best = replace(pair, first_line=first + pair.first_line)
-    return best
-
-
-def _one_of_two(means: Doubles, known: Mask, line: int, usual: float) -> Stretch | None:
-    """Two faults of single lines that lie so close that neither explains the ripple alone: the one at `line`."""
-    (profiles, templates), best, least = _shapes(1), None, np.inf
-    for apart in _CLOSE_LINES:
-        span = slice(line + min(apart, 0) - _MARGIN, line + max(apart, 0) + _MARGIN + 1)
-        if span.start < 0 or span.stop > len(means) or not known[span].all():
-            continue
-        if abs(means[line + apart]) < _THRESHOLD * usual:
-            continue
-        own, other = (np.pad(templates, [(0, 0), (max(shift, 0), max(-shift, 0))]) for shift in (-apart, apart))
-        pairs, seen = np.stack(np.broadcast_arrays(own[:, None], other), axis=2), means[span]
-        sizes = np.linalg.solve(pairs @ pairs.swapaxes(2, 3), (pairs @ seen)[..., None])
-        misfits = np.square(seen - (sizes * pairs).sum(axis=2)).sum(axis=2)
-        forms = np.unravel_index(misfits.argmin(), misfits.shape)
-        (size, beside), misfit = sizes[forms].ravel(), misfits[forms] - len(seen) * usual**2
-        # With so many forms to choose from, the fit must be good even for the weaker, and far better than a front's.
-        weaker, front = min(abs(size), abs(beside)), seen @ seen - _explained_by_a_front(means * known, line)
-        if misfit < min(least, _UNEXPLAINED * weaker**2, _UNEXPLAINED * front) and weaker > _LEAST_UNITS:
-            best = Stretch(line - _MARGIN, size * profiles[forms[0]], size * templates[forms[0]], np.zeros(0), apart)
-            least = misfit
-    return best
-
-
-def _explained_by_a_front(means: Doubles, line: int) -> float:
-    """The most of the ripple's power that one step beside `line` accounts for. A step is a running sum of lines."""
-    templates, padded = np.cumsum(_shapes(1)[1], axis=1), np.pad(means, _MARGIN + 1)
-    windows = np.stack([padded[first : first + templates.shape[1]] for first in range(line, line + 3)])
-    return float((np.square(windows @ templates.T) / np.square(templates).sum(axis=1)).max())
 
 
 def _best_run(gains: Doubles, inside: int) -> tuple[int, int]:
@@ -243,9 +138,9 @@ def _peaks(sizes: Floats, totals: Floats, least: float) -> list[tuple[int, int]]
             if size[line] < max(least, size[line - 1], size[line + 1]) or size[line] ** 2 * total[line] < 16:
                 continue
             smaller = known = 0
-            for other in range(max(line - _AROUND_LINES, 0), min(line + _AROUND_LINES + 1, lines)):
+            for other in range(max(line - AROUND_LINES, 0), min(line + AROUND_LINES + 1, lines)):
                 known += int(total[other] > 0)
-                smaller += int(total[other] > 0 and 1.48 * _THRESHOLD * size[other] < size[line])
+                smaller += int(total[other] > 0 and 1.48 * THRESHOLD * size[other] < size[line])
             if 2 * smaller >= known:
                 found.append((at, line))
     return found

@@ -77,6 +77,21 @@ def test_two_stretches_with_one_line_between_them_are_both_removed(second):
     assert gain_db(truth, truth + faults, result.image) > 10
 
 
+@pytest.mark.parametrize("apart", [2, 3, 4, 5])
+def test_two_close_stretches_on_curved_lines_are_not_taken_for_one_between_them(apart, monkeypatch):
+    def on_lines(self, shape, *_):
+        added = np.zeros(shape)
+        for line, sign in zip(range(60, 420, 60), [1, -1] * 3, strict=True):
+            added[line, 160:560], added[line + apart, 192:528] = 55, 50 * sign
+        return added
+
+    without = judged(striped(clean().counts, **STEADY))
+    monkeypatch.setattr(Faults, "on_lines", on_lines)
+    result = judged(striped(clean().counts, **STEADY, faults=Faults(stretches=12)))
+    assert result.record.detection.bad_stretches == 12
+    assert result.error < 1.25 * without.error
+
+
 def test_a_coastline_along_the_scan_is_no_stretch():
     scan_rows = STRIP.geometry.scan_row(np.arange(480), np.arange(1024))
     land = (scan_rows > scan_rows[240, 512]) & (np.abs(np.arange(1024) - 512) < 300)
