@@ -30,6 +30,9 @@ _EXTRAPOLATED = 2
 # The tables that apply it have a level on every knot, so interpolation between their levels is exact. They take the
 # nearest phase, which errs by about 1% of the stripe.
 TABLE_LEVELS, _TABLE_PHASES_A_LINE = (1 + 2 * _EXTRAPOLATED) * (_KNOTS - 1) + 1, 64
+# In a strong stripe that shows as stairs along the row, which make its removed layer much harder to compress. So the
+# table that corrects pixels gets up to so many times the phases, until its rms step is this many units of the field.
+_MOST_REFINED, _PHASE_STEP_UNITS = 16, 0.015
 # Just short of the last, so that every level has one above it.
 LAST_LEVEL = TABLE_LEVELS - 1.001
 # The finer levels over which its power and its variance are averaged.
@@ -105,7 +108,7 @@ class Response:
             at = np.clip(np.arange(TABLE_LEVELS) - stripe * self.levels_per_unit, 0, LAST_LEVEL)
             below, above = (self.table[phases, at.astype(np.intp) + step] for step in (0, 1))
             stripe = (below + (above - below) * (at % 1)).astype(np.float32)
-        return stripe
+        return _with_finer_phases(stripe)
 
     @property
     def levels_per_unit(self) -> float:
@@ -130,6 +133,13 @@ class Response:
         arrays = (scan_rows, level, ripple.mean, ripple.weight, self.table, ripple_table, stripe, residual)
         in_parallel(_look_up, len(level), *axes, *arrays)
         return stripe, residual
+
+
+def _with_finer_phases(table: Floats) -> Floats:
+    step, first_knot = np.roll(table, -1, axis=0) - table, _EXTRAPOLATED * (_KNOTS - 1)
+    times = int(np.clip(np.ceil(step[:, first_knot : first_knot + _KNOTS].std() / _PHASE_STEP_UNITS), 1, _MOST_REFINED))
+    shares = np.arange(times, dtype=np.float32)[:, None] / times
+    return (table[:, None] + shares * step[:, None]).reshape(-1, TABLE_LEVELS)
 
 
 def fit_response(

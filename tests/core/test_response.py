@@ -34,6 +34,15 @@ def test_a_reading_is_traced_back_to_the_scene_that_gave_it():
         assert (readings - table[phase])[fitted_there] == pytest.approx(readings[fitted_there] / gain, abs=0.05)
 
 
+@pytest.mark.parametrize("amplitude", [0.2, 3, 12])
+def test_the_table_that_corrects_pixels_has_no_stairs_however_strong_the_stripe(amplitude):
+    coefficients = np.stack([np.full(9, amplitude), np.zeros(9)])[None]
+    table = Response(4.0, (1,), coefficients, np.zeros((1, 9)), lowest=-1000, highest=4000).table_by_reading
+    turns = np.linspace(0, 1, 10_000)
+    nearest = table[np.rint(turns * len(table)).astype(int) % len(table), TABLE_LEVELS // 2]
+    assert np.abs(nearest - amplitude * np.cos(2 * np.pi * turns)).max() < 0.012
+
+
 def test_gains_of_a_fifth_leave_no_error_of_the_second_order():
     truth = clean(9).counts.astype(float)
     image = truth * np.resize([1.2, 0.85, 1.05, 0.9], len(truth))[:, None]

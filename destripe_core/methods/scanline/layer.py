@@ -50,11 +50,12 @@ class Layer:
             [response.lowest, scale, *np.clip((ends - response.lowest) * scale, 0, LAST_LEVEL)],
             [centre, 1 / spread, *np.clip((ends - centre) / spread, -LEVEL_LIMIT, LEVEL_LIMIT)],
         ]
-        steps_a_row = len(response.table) / response.period
+        table = response.table_by_reading
+        steps_a_row = len(table) / response.period
         phase = np.subtract(pattern.scan_rows, pattern.scan_rows[0], out=np.empty_like(pattern.gain), casting="unsafe")
         phase *= np.float32(steps_a_row)
-        first = pattern.scan_rows[0] * steps_a_row % len(response.table)
-        return cls(field, pattern.gain, response.table_by_reading, phase, first, np.array(axes, np.float32))
+        first = pattern.scan_rows[0] * steps_a_row % len(table)
+        return cls(field, pattern.gain, table, phase, first, np.array(axes, np.float32))
 
     def stripes(self, offset: Floats, out: Floats | None = None) -> Floats:
         """The whole stripe at each pixel. All that is on blocks is interpolated along the row by Catmull-Rom cubics.
