@@ -32,6 +32,8 @@ _SMALLEST_CHUNK = 4096
 _PIECE_PIXELS, _CODED_PIXELS = 2**19, 2**23
 # Of libdeflate's twelve. Those below the first are hardly faster on counts, and those above the second hardly better.
 _LEAST_THOROUGH_LEVEL, _UTMOST_LEVEL = 6, 10
+# Our own encoder learns the prices of its symbols anew in each chunk.
+_LEAST_WEIGHED_PIXELS = 2**16
 # The values in a window of the dataset, which may be worked out only when they are asked for.
 Source = Callable[[tuple[slice, slice]], NDArray[Any]]
 Chunks = dict[tuple[int, int], bytes]
@@ -42,7 +44,8 @@ class Effort(Enum):
 
     FAST = auto()  # ISA-L: ten times as fast as zlib's level 6, and on noisy counts 0 to 6% larger.
     THOROUGH = auto()  # libdeflate: as small as zlib makes it at the dataset's level.
-    UTMOST = auto()  # libdeflate's search for the best parse: 5% smaller again, in three times as long.
+    WEIGHED = auto()  # Our own, for counts as NSMC stores them: 3 to 7% smaller, as quickly. Else as THOROUGH.
+    UTMOST = auto()  # libdeflate's search for the best parse: 1% smaller again, in any storage, in 3 times as long.
     RUNS = auto()  # Only repeats of one byte, which is both quicker and smaller for a layer that changes slowly.
 
 
@@ -100,7 +103,11 @@ class Codec:
         """`values` may be smaller than a chunk, at the dataset's edge."""
         if values.shape != self.shape:
             values = np.pad(values, [(0, whole - side) for whole, side in zip(self.shape, values.shape, strict=True)])
-        if effort in (Effort.THOROUGH, Effort.UTMOST):
+        if effort is Effort.WEIGHED and self._can_be_weighed:
+            from destripe_core.deflating.stream import deflated  # Reading a file must not wait for Numba's import.
+
+            return deflated(values.astype(self.dtype.newbyteorder("="), copy=False))
+        if effort in (Effort.THOROUGH, Effort.WEIGHED, Effort.UTMOST):
             raw = self.unpacked(values)
             del values  # If it maps a file, that is let go of before the slow part.
             level = _UTMOST_LEVEL if effort is Effort.UTMOST else max(self.level, _LEAST_THOROUGH_LEVEL)
@@ -136,6 +143,11 @@ class Codec:
                 else:
                     strip = np.ascontiguousarray(values[rows], self.dtype.newbyteorder("="))
                     yield (strip >> 8 * (item - 1 - byte if self._big_endian else byte)).astype(np.uint8)
+
+    @property
+    def _can_be_weighed(self) -> bool:
+        is_large = self.shape[0] * self.shape[1] >= _LEAST_WEIGHED_PIXELS
+        return is_large and self.dtype.itemsize == 2 and self._big_endian and not self.shuffle
 
     @property
     def _big_endian(self) -> bool:

@@ -93,7 +93,7 @@ def plans_to_try(
     HDF5 codes any other storage than deflate itself, in one way only.
     """
     codecs = {band: codec for band, dataset in datasets.items() if (codec := codec_for_writing(dataset))}
-    efforts, stored = [Effort.FAST, Effort.THOROUGH, Effort.UTMOST], stored_size({b: datasets[b] for b in codecs})
+    efforts, stored = [Effort.FAST, Effort.WEIGHED, Effort.UTMOST], stored_size({b: datasets[b] for b in codecs})
     if not codecs or room - layers > FAST_EXCESS * stored:
         yield Plan(dict.fromkeys(datasets, efforts.pop(0)))
     if not codecs:

@@ -16,7 +16,7 @@ def bands_at_once(shape: tuple[int, ...]) -> int:
 
 
 def bands_coded_at_once(shape: tuple[int, ...]) -> int:
-    """A band in one chunk is compressed on one core. That takes little memory, so only a 500 m disk must go alone."""
+    """The libraries compress a chunk on one core. That takes little memory, so only a 500 m disk must go alone."""
     return MOST_BANDS_AT_ONCE if shape[0] * shape[1] <= DISK_SIZE[1000] ** 2 else 1
 
 

@@ -113,12 +113,26 @@ def test_a_predicted_layer_reads_back_exactly_whatever_was_removed(rows, columns
         assert np.array_equal((corrected + read_removed(file, "C01", change.corrected)).astype("u2"), change.original)
 
 
+@given(st.integers(0, 299), st.integers(1, 300))
+def test_a_prediction_is_the_same_in_any_window_and_follows_a_smooth_gain(first, width):
+    from destripe_core.agri.prediction import Prediction
+
+    corrected = np.random.default_rng(0).integers(500, 3500, (3, 300)).astype("u2")
+    removed = np.rint(0.04 * corrected * np.sin(np.arange(300) / 50 + np.arange(3)[:, None]))
+    prediction = Prediction.fitted((corrected + removed).astype("u2"), corrected)
+    window = np.s_[1:, first : first + width]
+    whole = prediction.of(corrected, np.s_[:, :])
+    assert np.array_equal(prediction.of(corrected, window), whole[window])
+    assert np.abs(whole - removed).max() <= 1 and np.mean(whole == removed) > 0.8
+
+
 def test_no_more_bands_are_coded_harder_than_the_room_needs(tmp_path):
+    """Little-endian counts are not weighed, which leaves the utmost effort much to gain."""
     from destripe_core.agri.chunks import Effort, codec_for_writing
     from destripe_core.agri.effort import Plan, plans_to_try, stored_size
     from destripe_core.agri.layers import Change
 
-    source = rewritten(SMALL.write(tmp_path)[0], tmp_path / "in", chunks=(256, 512), compression=6)
+    source = rewritten(SMALL.write(tmp_path)[0], tmp_path / "in", dtype="<u2", chunks=(256, 512), compression=6)
     with h5py.File(source) as file:
         datasets = {f"C{number:02d}": file[f"Data/NOMChannel{number:02d}"] for number in SMALL.bands}
         changes = {band: Change(None, *[dataset[()].astype("u2")] * 2) for band, dataset in datasets.items()}
@@ -129,10 +143,10 @@ def test_no_more_bands_are_coded_harder_than_the_room_needs(tmp_path):
             )
             return sum(map(len, coded)) - stored_size(datasets)
 
-        thorough, utmost = (dict.fromkeys(datasets, effort) for effort in (Effort.THOROUGH, Effort.UTMOST))
-        room = (2 * growth(thorough) + growth(utmost)) / 3
+        weighed, utmost = (dict.fromkeys(datasets, effort) for effort in (Effort.WEIGHED, Effort.UTMOST))
+        room = (2 * growth(weighed) + growth(utmost)) / 3
         first, *later = plans_to_try(datasets, changes.get, room, layers=0)
-        assert set(first.counts.values()) == {Effort.THOROUGH, Effort.UTMOST}
+        assert set(first.counts.values()) == {Effort.WEIGHED, Effort.UTMOST}
         assert growth(first.counts) <= room
         assert later == [Plan(utmost), Plan(utmost, utmost_layers=True)]
         assert list(plans_to_try(datasets, changes.get, 2 * growth(utmost), 0)) == [], "none is enough"

@@ -35,6 +35,17 @@ def test_agrees_with_hdf5_in_both_directions(shape, chunks, dtype, shuffle, leve
         np.testing.assert_array_equal(file["x"][()], second)
 
 
+@pytest.mark.parametrize("shuffle", [False, True])
+@pytest.mark.parametrize("dtype", [">u2", ">i2", "<u2", ">i4"])
+def test_hdf5_reads_large_chunks_that_were_weighed(dtype, shuffle):
+    values = np.random.default_rng(0).integers(-40, 40, (300, 500)).astype(dtype)
+    with h5py.File(stream := io.BytesIO(), "w") as file:
+        dataset = file.create_dataset("x", values.shape, dtype, chunks=(256, 300), compression=6, shuffle=shuffle)
+        write_array(dataset, values, Effort.WEIGHED)
+    with h5py.File(stream) as file:
+        np.testing.assert_array_equal(file["x"][()], values)
+
+
 def test_chunks_that_are_absent_or_stored_unfiltered():
     with h5py.File(stream := io.BytesIO(), "w") as file:
         dataset = file.create_dataset("x", (128, 64), "<u2", chunks=(64, 64), compression=4, fillvalue=65535)
