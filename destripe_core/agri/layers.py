@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from destripe_core.agri.chunks import Chunks, Codec, Effort, Source, read_array, store
 from destripe_core.agri.instrument import Channel
-from destripe_core.agri.prediction import KNOT_COLUMNS, Prediction
+from destripe_core.agri.prediction import Prediction, knot_count
 from destripe_core.arrays import Counts
 from destripe_core.parallel.strips import strips
 
@@ -138,7 +138,7 @@ def read_removed(datasets: Mapping[str, h5py.Dataset], path: str, corrected: Cou
     if f"{path}_residual" not in datasets:
         return read_array(datasets[path])
     removed, offset, gain = (read_array(datasets[f"{path}_{part}"]) for part in ("residual", "offset", "gain"))
-    if not offset.shape == gain.shape == (len(corrected), -(-corrected.shape[1] // KNOT_COLUMNS) + 1):
+    if not offset.shape == gain.shape == (len(corrected), knot_count(corrected.shape[1])):
         raise ValueError(f"its knots have the shapes {offset.shape} and {gain.shape}")
     prediction = Prediction(offset, gain, datasets[f"{path}_residual"].attrs["centre"].item())
     removed = removed.astype(np.int16, copy=False)

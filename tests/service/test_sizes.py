@@ -69,16 +69,25 @@ def test_counts_are_coded_harder_where_strong_gain_stripes_leave_no_room(real_di
     assert product.stat().st_size <= 1.1 * source.stat().st_size
 
 
-@pytest.mark.parametrize("band", [1, 3])
-def test_in_broken_cloud_the_layer_is_predicted_as_the_manual_says(real_disk, band, tmp_path, out, monkeypatch):
+@pytest.mark.parametrize(
+    ("band", "rows", "columns", "gain"),
+    [
+        (1, range(1000, 1600), range(1000, 2000), 0.01),
+        (3, range(300, 700), range(1400), 0.01),
+        (13, range(300, 700), range(1400), 0.04),
+    ],
+)
+def test_in_broken_cloud_the_layer_is_predicted_as_the_manual_says(
+    real_disk, band, rows, columns, gain, tmp_path, out, monkeypatch
+):
     from netCDF4 import Dataset
 
-    from tests.benchmarks.slot import write_granule
+    from tests.benchmarks.slot import GAIN, write_granule
 
     monkeypatch.setenv("AGRI_DESTRIPE_SOLAR__METHOD", "scanline")
-    rows, columns = {1: (range(1000, 1600), range(1000, 2000)), 3: (range(300, 700), range(1400))}[band]
-    source = write_granule(Simulation(rows=rows, columns=columns, bands=(band,)), tmp_path / "in")
-    product, name = Path(process(source, "--out", out)[1][0]["product"]), f"C0{band}"
+    window = Simulation(rows=rows, columns=columns, bands=(band,))
+    source = write_granule(window, tmp_path / "in", replace(GAIN, relative_gain=gain))
+    product, name = Path(process(source, "--out", out)[1][0]["product"]), f"C{band:02d}"
     assert product.stat().st_size <= 1.1 * source.stat().st_size
 
     exec((ROOT / "docs/formats.md").read_text().split("```python\n")[1].split("```")[0], manual := {})
