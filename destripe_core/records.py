@@ -80,6 +80,7 @@ class Metrics(Model):
     worst_stripe_row: int | None = None
     flagged_share: float | None = None
     fault_bias: float | None = None
+    patchiness: float | None = None
 
 
 class Attempt(Model):

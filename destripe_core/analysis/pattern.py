@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from destripe_core.analysis.patchiness import patchiness
 from destripe_core.analysis.response import Response, fit_response
 from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.analysis.spectrum import harmonics
@@ -54,6 +55,7 @@ class Pattern:
         residual: The ripple's mean with the pattern taken out.
         amplitudes: Each harmonic's rms.
         local_power: The mean square of the tiles' own part.
+        patchiness: How much of the image lacks the pattern that the rest of its rows has.
     """
 
     response: Response | None
@@ -64,6 +66,7 @@ class Pattern:
     residual: Floats
     amplitudes: tuple[float, ...] = ()
     local_power: float = 0.0
+    patchiness: float = 0.0
 
     @classmethod
     def absent(cls, ripple: Ripple, scan_rows: Doubles) -> Pattern:
@@ -111,6 +114,7 @@ def fit_pattern(
     else:
         stripe, residual = overall.on_blocks(scan_rows, level, ripple)
     powers, gain_shares = _powers(overall, field.sample, geometry)
+    lacking = patchiness(ripple.mean, residual, ripple.quietness)
 
     (offset, gain), local = np.zeros((2, *stripe.shape), np.float32), np.zeros(len(powers))
     for index, order in enumerate(orders):
@@ -121,7 +125,7 @@ def fit_pattern(
         local[index] = power[:, 0].sum() / max(power[:, 1].sum(), 1)
     stripe += offset + gain * standard
     amplitudes = tuple(np.sqrt(powers + local).tolist())
-    return Pattern(overall, scan_rows, offset, gain, stripe, residual, amplitudes, float(local.sum()))
+    return Pattern(overall, scan_rows, offset, gain, stripe, residual, amplitudes, float(local.sum()), lacking)
 
 
 def _fit_with_images(

@@ -32,6 +32,9 @@ class Gate(Model):
     max_disagreement: float = Field(
         0.9, ge=0, description="Rms of the correction less the stripes that are expected, over the rms of those."
     )
+    max_patchiness: float = Field(
+        0.33, ge=0, description="How much of the image lacks the pattern that the rest of its rows has."
+    )
     max_worst_stripe: float = Field(
         12.0, ge=0, description="The worst stripe that remains, over the usual step between the lines around it."
     )
@@ -58,6 +61,7 @@ class Gate(Model):
             "unevenness": self.max_unevenness,
             "doubt": self.max_doubt,
             "disagreement": self.max_disagreement,
+            "patchiness": self.max_patchiness,
             "relative_deviation_percent": self.max_relative_deviation_percent,
         }
         if infrared:

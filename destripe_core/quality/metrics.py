@@ -86,6 +86,7 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
         error_before=before.unit * (expected + unremoved) ** 0.5,
         error_left=before.unit * left_variance**0.5,
         disagreement=None if disagreement is None else disagreement**0.5,
+        patchiness=analysis.pattern.patchiness,
         **worst.as_metrics(before.unit),
     )
 
