@@ -1,6 +1,6 @@
 """The gate, the stated error and the detector against known truth, on the cases of `cases.py`.
 
-Limits and factors were chosen on seeds below 400,000. `SEEDS` are for the report alone: after a change that their
+Limits and factors were chosen on seeds below 402,000. `SEEDS` are for the report alone: after a change that their
 results prompted, move on to new ones.
 """
 
@@ -23,7 +23,7 @@ from destripe_core.recipe import DetectionLimits, Trial
 from tests.benchmarks.cases import KINDS, SOURCES, make_case
 from tests.benchmarks.common import main, table
 
-SEEDS = range(400_000, 402_000)
+SEEDS = range(402_000, 404_000)
 # On so many of them, other methods and wild parameters are tried too.
 CONTESTED = 600
 HARM_DB, GOOD_DB = -0.5, 3.0
@@ -169,9 +169,11 @@ def streets(work):
         harmful = [r for r in results if r.gain_db <= HARM_DB]
         passed = [r.after for r in harmful if not r.refusals]
         held = sum(bool(r.refusals) for r in results)
-        return list(map(str, [amplitude, held, len(harmful), len(passed), f"{max(passed, default=0):.1f}"]))
+        patchy = sum([line.split()[0] for line in r.refusals] == ["patchiness"] for r in harmful)
+        return list(map(str, [amplitude, held, len(harmful), patchy, len(passed), f"{max(passed, default=0):.1f}"]))
 
-    yield from table(["Stripes, counts", "Held", "Harmful", "Yet passed", "Their largest error"], map(row, (0, 1, 4)))
+    header = ["Stripes, counts", "Held", "Harmful", "Stopped by patchiness alone", "Yet passed", "Their largest error"]
+    yield from table(header, map(row, (0, 1, 4)))
 
 
 if __name__ == "__main__":
