@@ -1,4 +1,4 @@
-"""Which fault explains a peak of the ripple across the lines: one raised line or sweep, two raised lines, or none.
+"""Which fault explains a peak of the ripple across the lines: a run of raised lines, two apart, or none.
 
 A line raised by s has the ripple (-s/2, s, -s/2). Such *forms* are fitted by least squares to the ripple's mean over
 some blocks. A front, which is a single step, is fitted too, and a fault must explain more than that does.
@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from destripe_core.analysis.ripple import response
 from destripe_core.arrays import Doubles, Floats, Mask, quantile
@@ -20,6 +21,8 @@ THRESHOLD, LEAST_UNITS = 6.0, 4.0
 AROUND_LINES = 14
 # The share of the ripple on and beside a fault that it may leave unexplained.
 _UNEXPLAINED = 0.12
+# Besides a whole sweep, any run of up to so many lines may be raised together.
+_THICKEST = 8
 # A form goes on for so many lines on either side of the fault.
 _MARGIN = 3
 # A second fault up to so many lines away spoils the match of one alone.
@@ -45,6 +48,10 @@ class Stretch:
     def lines(self) -> slice:
         return slice(self.first_line, self.first_line + len(self.profile))
 
+    @property
+    def thickness(self) -> int:
+        return len(self.profile) - 2 * _MARGIN
+
 
 @cache
 def _shapes(thickness: int) -> tuple[Doubles, Doubles]:
@@ -63,37 +70,70 @@ def _shapes(thickness: int) -> tuple[Doubles, Doubles]:
     return np.tile(profiles, (3, 1))[:, padding:-padding], ripples[:, padding:-padding]
 
 
-def best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, thicknesses: list[int]) -> Stretch | None:
+def best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, detectors: int) -> Stretch | None:
     """The fault with an edge at `line`, as yet without a cover, if one stands out and explains the ripple."""
-    first = max(line - AROUND_LINES - thicknesses[-1], 0)
-    near = blocks, slice(first, line + AROUND_LINES + thicknesses[-1] + 1)
+    sweep = max(detectors, 4)
+    first = max(line - AROUND_LINES - sweep, 0)
+    near = blocks, slice(first, line + AROUND_LINES + sweep + 1)
     total, line = precision[near].sum(axis=0, dtype=np.float64), line - first
     means, known = (precision[near] * ripple[near]).sum(axis=0) / np.maximum(total, 1e-30), total > 0
     usual = quantile(np.abs(means[known]), 0.4) / 0.52 if known.any() else np.inf
     if abs(means[line]) < THRESHOLD * usual:
         return None
-    best, most = None, _explained_by_a_front(means * known, line)
-    for thickness in thicknesses:
-        profiles, templates = _shapes(thickness)
-        for top in {line - 1, line, line + 1, line - thickness, line - thickness + 1}:
-            span = slice(top - _MARGIN, top + thickness + _MARGIN)
-            if span.start < 0 or span.stop > len(means) or not known[span][_MARGIN - 1 : 1 - _MARGIN].all():
-                continue
-            energies = np.square(templates) @ known[span]
-            sizes = templates @ means[span] / energies
-            form = int(np.argmax(sizes**2 * energies))
-            # Another fault may begin at the margin, so what lies there is not held against this one.
-            misfit = np.square(means[span] - sizes[form] * templates[form])[1:-1].sum() - (thickness + 4) * usual**2
-            explained = sizes[form] ** 2 * energies[form]
-            if misfit < _UNEXPLAINED * explained and abs(sizes[form]) > LEAST_UNITS and explained > most:
-                size, most = sizes[form], explained
-                best = Stretch(first + span.start, size * profiles[form], size * templates[form], np.zeros(0))
+    best, most = _best_run_of_lines(means, known, line, sweep, usual)
+    best = best and replace(best, first_line=first + best.first_line)
     # Two faults close together also pass for one of the other sign between them, whose removal would harm sound lines.
-    if (pair := _best_pair(means, known, line, thicknesses[-1])) and pair.weaker > LEAST_UNITS:
+    if (pair := _best_pair(means, known, line, sweep)) and pair.weaker > LEAST_UNITS:
         is_better = pair.explained > most + _BETTER * usual**2
         if is_better if best else _stands_alone(pair, means, known, line, usual):
             return replace(pair.nearer, first_line=first + pair.nearer.first_line)
     return best
+
+
+@cache
+def _runs(sweep: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Doubles]:
+    """Every run of lines with an edge at line 0: its first line, its thickness, and its ripple on [run, form, line].
+
+    Those lines reach equally far on both sides of 0.
+    """
+    runs = [
+        (top, thickness)
+        for thickness in sorted({*range(1, _THICKEST + 1), sweep})
+        for top in sorted({-1, 0, 1, -thickness, 1 - thickness})
+    ]
+    reach = max(_THICKEST, sweep) + _MARGIN
+    forms = np.zeros((len(runs), len(_shapes(1)[1]), 2 * reach + 1))
+    for run, (top, thickness) in zip(forms, runs, strict=True):
+        run[:, reach + top - _MARGIN : reach + top + thickness + _MARGIN] = _shapes(thickness)[1]
+    tops, thicknesses = np.array(runs).T
+    return tops, thicknesses, forms
+
+
+def _best_run_of_lines(
+    means: Doubles, known: Mask, line: int, sweep: int, usual: float
+) -> tuple[Stretch | None, float]:
+    """The one that fits and explains the most, and the power that it explains. If a front does better, None and its."""
+    tops, thicknesses, forms = _runs(sweep)
+    reach = forms.shape[2] // 2
+    lines = np.arange(line - reach, line + reach + 1)
+    exists = (lines >= 0) & (lines < len(means))
+    seen, is_known = means.take(lines, mode="clip") * exists, known.take(lines, mode="clip") & exists
+    # How far each line lies outside each run.
+    outside = np.maximum(line + tops[:, None] - lines, lines - (line + tops + thicknesses - 1)[:, None])
+    is_whole = (exists | (outside > _MARGIN)).all(axis=1) & (is_known | (outside > 1)).all(axis=1)
+    products, energies = forms @ seen, np.maximum(np.square(forms) @ is_known, 1e-30)
+    chosen = np.arange(len(forms)), (products**2 / energies).argmax(axis=1)
+    sizes = products[chosen] / energies[chosen]
+    explained = sizes * products[chosen]
+    # Another fault may begin at the margin, so what lies there is not held against this one.
+    misfit = (np.square(seen - sizes[:, None] * forms[chosen]) * (outside < _MARGIN)).sum(axis=1)
+    fits = (misfit - (thicknesses + 4) * usual**2 < _UNEXPLAINED * explained) & (np.abs(sizes) > LEAST_UNITS)
+    explained *= is_whole & fits
+    run, front = explained.argmax(), _explained_by_a_front(means * known, line)
+    if explained[run] <= front:
+        return None, front
+    profile, ripple = (sizes[run] * shape[chosen[1][run]] for shape in _shapes(int(thicknesses[run])))
+    return Stretch(line + int(tops[run]) - _MARGIN, profile, ripple, np.zeros(0)), float(explained[run])
 
 
 @dataclass(frozen=True)

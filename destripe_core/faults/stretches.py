@@ -1,4 +1,4 @@
-"""Stretches of one line, or of one sweep, that are raised or lowered.
+"""Stretches of a few adjacent lines, or of one sweep, that are raised or lowered.
 
 The ripple is averaged along the lines over windows of several lengths, and matched against that of a raised line or
 sweep. A match is a fault if it passes four tests that cloud fails. It is far stronger than the ripple of the lines
@@ -48,10 +48,9 @@ def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stret
         peaks = _peaks(sizes, totals, least)
         candidates += [(sizes[at, line] * totals[at, line] ** 0.5, starts[at], window, line) for at, line in peaks]
     found, left = [], ripple.copy() if candidates else ripple
-    thicknesses = sorted({1, 2, 4, detectors})
 
     def taken_out(window: slice, line: int) -> Stretch | None:
-        if stretch := _examine(left, precision, window, line, thicknesses):
+        if stretch := _examine(left, precision, window, line, detectors):
             left[:, stretch.lines] -= np.outer(stretch.cover, stretch.ripple).astype(np.float32)
             found.append(stretch)
         return stretch
@@ -62,9 +61,9 @@ def find_stretches(ripple: Floats, weight: Floats, detectors: int) -> list[Stret
     return found
 
 
-def _examine(ripple: Floats, precision: Floats, window: slice, line: int, thicknesses: list[int]) -> Stretch | None:
+def _examine(ripple: Floats, precision: Floats, window: slice, line: int, detectors: int) -> Stretch | None:
     """The stretch that explains a peak of the ripple, if there is one."""
-    match = best_match(ripple, precision, window, line, thicknesses)
+    match = best_match(ripple, precision, window, line, detectors)
     if match is None:
         return None
     # Each block's estimate of how much of the fault it has, and the precision of that.
@@ -82,7 +81,7 @@ def _examine(ripple: Floats, precision: Floats, window: slice, line: int, thickn
     agrees = np.abs(share[start:stop] - size) < 0.5 * size + 1 / np.sqrt(information[start:stop] + 1e-30)
     if np.average(agrees, weights=information[start:stop] + 1e-30) < _AGREEMENT:
         return None
-    match = best_match(ripple, precision, slice(start + 1, stop - 1), line, thicknesses)
+    match = best_match(ripple, precision, slice(start + 1, stop - 1), line, detectors)
     least = np.interp(stop - start, _BLOCKS, _SIGNIFICANCE)
     if match is None or _significance(match, ripple[start:stop], precision[start:stop]) < least:
         return None

@@ -92,6 +92,24 @@ def test_two_close_stretches_on_curved_lines_are_not_taken_for_one_between_them(
     assert result.error < 1.25 * without.error
 
 
+def with_thick_stretches(thickness, monkeypatch):
+    def on_lines(self, shape, *_):
+        added = np.zeros(shape)
+        for line, offset in zip(range(70, 430, 60), [110, -110] * 3, strict=True):
+            added[line : line + thickness, 200:600] = offset
+        return added
+
+    monkeypatch.setattr(Faults, "on_lines", on_lines)
+    return judged(striped(clean().counts, **STEADY, faults=Faults(stretches=6)))
+
+
+@pytest.mark.parametrize("thickness", range(3, 9))
+def test_a_stretch_of_three_to_eight_lines_is_removed_as_one(thickness, monkeypatch):
+    result = with_thick_stretches(thickness, monkeypatch)
+    assert (result.record.outcome, result.record.detection.bad_stretches) == ("corrected", 6)
+    assert result.gain_db > 13
+
+
 def test_a_coastline_along_the_scan_is_no_stretch():
     scan_rows = STRIP.geometry.scan_row(np.arange(480), np.arange(1024))
     land = (scan_rows > scan_rows[240, 512]) & (np.abs(np.arange(1024) - 512) < 300)
