@@ -28,6 +28,7 @@ class LineFaults:
         layer: Their offsets on [block, row]; None if there are none.
         touched: By line: whether any fault lies on it.
         power: The layer's mean square.
+        end_power: The part of that in one block of each stretch, on all its lines but one.
     """
 
     layer: Floats | None
@@ -35,6 +36,7 @@ class LineFaults:
     whole_lines: int = 0
     stretches: int = 0
     power: float = 0.0
+    end_power: float = 0.0
 
 
 def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: LineMap, detectors: int) -> LineFaults:
@@ -63,7 +65,8 @@ def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: Line
         return LineFaults(None, touched)
     layer = lines.to_rows(on_lines)
     power = float(np.square(layer[present]).mean(dtype=np.float64))
-    return LineFaults(layer, touched, int(np.count_nonzero(offsets)), len(stretches), power)
+    ends = sum(float(stretch.profile @ stretch.profile) * (1 - 1 / stretch.thickness) for stretch in stretches)
+    return LineFaults(layer, touched, int(np.count_nonzero(offsets)), len(stretches), power, ends / int(present.sum()))
 
 
 def _beyond_drift(stretches: list[Stretch], ripple: Floats, weight: Floats, detectors: int) -> list[Stretch]:

@@ -46,6 +46,8 @@ _RESPONSE_VARIANCE, _MISPLACED_LINES, _UNFITTED_IMAGES, _LOCAL_PATTERN = 0.87, 0
 _RIPPLE_OF_FEW_FAULTS, _RIPPLE_OF_MANY_FAULTS, _POWER_OF_LINES, _POWER_OF_STRETCHES = 0.66, 0.12, 0.0002, 0.0011
 _HIDDEN_DRIFT, _HIDDEN_MISFIT, _UNCERTAIN_DRIFT = 0.94, 0.36, 0.126
 _DETECTOR_NOISE, _INTERFERENCE, _SWEEP_DRIFT = 1.17, 1.3, 1.17  # Measured on the grid, where resampling damps them.
+# Fitted afterwards, to 1,200 cases like its `thick_stretches`. Ends anywhere inside their blocks would give a third.
+_ENDS_OF_STRETCHES = 0.5
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,8 @@ def _unfitted_pattern(analysis: Analysis, share: float) -> float:
 def _hidden(analysis: Analysis, estimate: Estimate) -> float:
     model = analysis.drift
     variance = _UNSEEN_DRIFT * model.persistence.variance + _pattern_error(analysis) + _fault_error(analysis)
+    # A stretch's ends err on all its lines. The other terms allow for one line's share of that.
+    variance += _ENDS_OF_STRETCHES * analysis.faults.end_power
     if not estimate.observed:
         return variance + _unfitted_pattern(analysis, _UNFITTED_PATTERN) + model.power
     # The drift's own variance was measured through the scene's ripple, and is uncertain by a share of that.

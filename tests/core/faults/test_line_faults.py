@@ -110,6 +110,12 @@ def test_a_stretch_of_three_to_eight_lines_is_removed_as_one(thickness, monkeypa
     assert result.gain_db > 13
 
 
+@pytest.mark.parametrize("thickness", [2, 4, 6, 8])
+def test_the_stated_error_counts_the_ends_of_thick_stretches(thickness, monkeypatch):
+    result = with_thick_stretches(thickness, monkeypatch)
+    assert result.error / 1.25 < result.record.error_left_counts < result.error * 1.25
+
+
 def test_a_coastline_along_the_scan_is_no_stretch():
     scan_rows = STRIP.geometry.scan_row(np.arange(480), np.arange(1024))
     land = (scan_rows > scan_rows[240, 512]) & (np.abs(np.arange(1024) - 512) < 300)
