@@ -47,6 +47,17 @@ KINDS = {
 }
 
 
+@dataclass(frozen=True, kw_only=True)
+class ThickStretches(Faults):
+    """Each stretch lies on `thickness` adjacent lines. There are no other faults."""
+
+    thickness: int
+
+    def on_lines(self, shape, *others):
+        single = super().on_lines(shape, *others)
+        return sum(np.roll(single, shift, axis=0) for shift in range(self.thickness))
+
+
 @dataclass
 class Case:
     """`truth` is in counts, with NaN at fill."""
@@ -103,7 +114,7 @@ def cloud_streets(rng, shape):
     return between(rng, 5, 80) * patch * (waves + rng.uniform(0, 1) * rng.normal(size=shape))
 
 
-def make_case(seed, kind=None, amplitude=None, source=None, streets=False):
+def make_case(seed, kind=None, amplitude=None, source=None, streets=False, thickness=None):
     """Half of the cases are steady, unless the kind is given. `amplitude` is that of the steady stripes, in counts."""
     rng = np.random.default_rng(seed)
     source = source or str(rng.choice(SOURCES))
@@ -120,8 +131,12 @@ def make_case(seed, kind=None, amplitude=None, source=None, streets=False):
     steady = {"pattern": 0.95 * pattern, "gain": 0.3 * pattern, "drift": drift}
     if source == "solar":
         steady = {"relative_gain": amplitude / 700}
+    added = KINDS[kind](rng, len(truth))
+    if thickness:  # Of "parts of lines". A third as many, so that few of them touch.
+        count, offset = max(added["faults"].stretches // 3, 1), added["faults"].stretch_offset
+        added["faults"] = ThickStretches(stretches=count, stretch_offset=offset, thickness=thickness)
     model = StripeModel(
-        **steady, **KINDS[kind](rng, len(truth)), slope=rng.uniform(1, 1.8), wander=0.15,
+        **steady, **added, slope=rng.uniform(1, 1.8), wander=0.15,
         resampling=rng.choice(["cubic", "cubic", "linear", "nearest"]),
     )  # fmt: skip
     layer = stripe_layer(truth.astype("f4"), true, model, *rng.integers(2**31, size=2))

@@ -176,5 +176,18 @@ def streets(work):
     yield from table(header, map(row, (0, 1, 4)))
 
 
+def thick_stretches(work):
+    def row(thickness):
+        one = partial(judge, kind="parts of lines", thickness=thickness)
+        results = [result for found in on_both_cores(one, SEEDS[-200:]) for result in found]
+        low = [not r.refusals and r.stated is not None and 1.5 * r.stated < r.after for r in results]
+        shares = ([bool(r.refusals) for r in results], [r.is_honest for r in results], low)
+        gain = np.mean([min(r.gain_db, 40) for r in results])
+        return [str(thickness), f"{gain:.1f}", *(f"{np.mean(hits):.0%}" for hits in shares)]
+
+    header = ["Lines", "Mean gain, dB", "Held", "Error within 1.5", "Passed with an error stated too low"]
+    yield from table(header, map(row, (1, 2, 3, 4, 6, 8, 12)))
+
+
 if __name__ == "__main__":
-    main(calibration, detection, streets)
+    main(calibration, detection, streets, thick_stretches)
