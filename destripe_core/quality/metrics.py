@@ -19,6 +19,7 @@ from destripe_core.faults.noise import Noise, measure_noise
 from destripe_core.quality import windows
 from destripe_core.quality.error import Expectation, uncorrected_variance, unexpected_variance
 from destripe_core.quality.leak import Sums, scene_leak, unevenness
+from destripe_core.quality.steps import Steps
 from destripe_core.quality.windows import Calibrate, Windows, ratio
 from destripe_core.quality.worst import worst_stripe
 from destripe_core.records import Metrics
@@ -70,7 +71,7 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
     rounding = (quantum / before.unit) ** 2 / 12
     leak, uneven, missed, expected = _against_expectation(baseline, after, rounding)
     left, noise_reduction = _by_the_ripple(baseline, after, rounding)
-    worst = worst_stripe(after, analysis.lines, expectation.hidden)
+    worst = worst_stripe(Steps.of(after, analysis.lines), expectation.hidden)
     # Most of the gross stripes that another method leaves are among those that it missed.
     unremoved = expectation.hidden + expectation.unexpected + max(worst.power - missed, 0)
     # The input was rounded too, which the truth shows by about half as much again.
@@ -144,7 +145,7 @@ def measure_band(baseline: Baseline, band: Band, corrected: Counts) -> Metrics:
 def measure_untouched(analysis: Analysis, noise: Noise) -> Metrics:
     """The error and the worst stripe of a band that is not corrected."""
     unit, variance = analysis.field.unit, uncorrected_variance(analysis)
-    worst = worst_stripe(analysis.field, analysis.lines, variance)
+    worst = worst_stripe(Steps.of(analysis.field, analysis.lines), variance)
     # Whole counts turn a stripe of a fraction of one into a larger error.
     error = (unit**2 * (variance + unexpected_variance(noise) + worst.power) + 1 / 12) ** 0.5
     return Metrics(error_before=error, error_left=error, **worst.as_metrics(unit))
