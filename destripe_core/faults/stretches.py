@@ -72,8 +72,7 @@ def _examine(ripple: Floats, precision: Floats, window: slice, line: int, detect
     share = (weighted * ripple[:, match.lines]).sum(axis=1) / np.maximum(information, 1e-30)
     # Past a certain precision, errors of shape outweigh the noise.
     information = information / (1 + information / 30)
-    gains = information * (np.clip(share, -0.5, 1.5) - 0.4) - 0.05
-    start, stop = _best_run(gains, window.start + int(np.convolve(gains[window], np.ones(3), "same").argmax()))
+    start, stop = best_run(share, information, window)
     if stop - start < _WINDOWS[0] - 1:
         return None
     # The window may have held only a part of the stretch. The whole must pass too, and gives a better profile.
@@ -105,8 +104,10 @@ def _significance(match: Stretch, ripple: Floats, precision: Floats) -> float:
     return float((weighted * ripple[:, match.lines]).sum() / max(error, 1e-30))
 
 
-def _best_run(gains: Doubles, inside: int) -> tuple[int, int]:
-    """The run of blocks round one that has the largest sum."""
+def best_run(share: Doubles, information: Doubles, window: slice) -> tuple[int, int]:
+    """The blocks that a fault seen in `window` covers, from the share of it that each has and the precision of that."""
+    gains = information * (np.clip(share, -0.5, 1.5) - 0.4) - 0.05
+    inside = window.start + int(np.convolve(gains[window], np.ones(3), "same").argmax())
     before, after = np.cumsum(np.append(0, gains[:inside][::-1])), np.cumsum(np.append(0, gains[inside:]))
     return inside - int(before.argmax()), inside + int(after.argmax())
 

@@ -13,15 +13,16 @@ from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO
 from destripe_core.analysis.persistence import Persistence, measure_persistence
 from destripe_core.analysis.ripple import Ripple, measure_ripple
 from destripe_core.analysis.spectrum import harmonics, measure_spectrum
-from destripe_core.arrays import Counts, Field
+from destripe_core.arrays import Counts, Field, Floats
 from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise, measure_noise
 from destripe_core.quality import windows
 from destripe_core.quality.error import Expectation, uncorrected_variance, unexpected_variance
+from destripe_core.quality.faint import faint_power
 from destripe_core.quality.leak import Sums, scene_leak, unevenness
 from destripe_core.quality.steps import Steps
 from destripe_core.quality.windows import Calibrate, Windows, ratio
-from destripe_core.quality.worst import worst_stripe
+from destripe_core.quality.worst import WorstStripe, worst_stripe
 from destripe_core.records import Metrics
 
 # Drift has no peak. Above this many cycles a row it outweighs the scene in long averages along the line.
@@ -71,9 +72,9 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
     rounding = (quantum / before.unit) ** 2 / 12
     leak, uneven, missed, expected = _against_expectation(baseline, after, rounding)
     left, noise_reduction = _by_the_ripple(baseline, after, rounding)
-    worst = worst_stripe(Steps.of(after, analysis.lines), expectation.hidden)
+    worst, stray = _by_the_steps(analysis, after, expectation.hidden, expectation.estimate.drift)
     # Most of the gross stripes that another method leaves are among those that it missed.
-    unremoved = expectation.hidden + expectation.unexpected + max(worst.power - missed, 0)
+    unremoved = expectation.hidden + expectation.unexpected + max(stray - missed, 0)
     # The input was rounded too, which the truth shows by about half as much again.
     left_variance = missed + rounding / 2 + unremoved
     disagreement = ratio(max(missed - rounding, 0), expected)
@@ -106,6 +107,16 @@ def _by_the_ripple(baseline: Baseline, after: Field, rounding: float) -> tuple[f
     """The stripes left, and NR."""
     ripple = measure_ripple(after, like=baseline.analysis.ripple)
     return _stripes_left(baseline, ripple, rounding), _noise_reduction(baseline.analysis, ripple)
+
+
+def _by_the_steps(
+    analysis: Analysis, field: Field, variance: float, drift: Floats | None = None
+) -> tuple[WorstStripe, float]:
+    """The worst stripe, and the mean square of the stripes that show as two steps. The `drift` was taken out."""
+    steps = Steps.of(field, analysis.lines)
+    worst = worst_stripe(steps, variance)
+    faint = faint_power(steps if drift is None else steps.plus(drift), analysis.faults.touched)
+    return worst, max(worst.power, faint)
 
 
 def _in_windows(ranked: Windows, before: Field, after: Field, calibrate: Calibrate) -> dict[str, Any]:
@@ -145,9 +156,9 @@ def measure_band(baseline: Baseline, band: Band, corrected: Counts) -> Metrics:
 def measure_untouched(analysis: Analysis, noise: Noise) -> Metrics:
     """The error and the worst stripe of a band that is not corrected."""
     unit, variance = analysis.field.unit, uncorrected_variance(analysis)
-    worst = worst_stripe(Steps.of(analysis.field, analysis.lines), variance)
+    worst, stray = _by_the_steps(analysis, analysis.field, variance)
     # Whole counts turn a stripe of a fraction of one into a larger error.
-    error = (unit**2 * (variance + unexpected_variance(noise) + worst.power) + 1 / 12) ** 0.5
+    error = (unit**2 * (variance + unexpected_variance(noise) + stray) + 1 / 12) ** 0.5
     return Metrics(error_before=error, error_left=error, **worst.as_metrics(unit))
 
 

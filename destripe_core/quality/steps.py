@@ -5,7 +5,7 @@ They have no weight but the scene's roughness, so no line can pass for cloud by 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -42,6 +42,12 @@ class Steps:
         values, weight = lines.sampled(steps, capped(weight, 10))
         whole = _in_windows(weight > 0) >= 0.75 * min(2 * HALF_WINDOW, len(values))
         return cls(lines, values, weight, np.maximum(_in_windows(weight), 1e-20), whole)
+
+    def plus(self, layer: Floats) -> Steps:
+        """Those of the field with a layer on [block, row] added."""
+        steps = np.zeros(layer.shape, np.float32)
+        np.subtract(layer[:, 1:], layer[:, :-1], out=steps[:, 1:])
+        return replace(self, values=self.lines.to_lines(steps, add_to=self.values.copy()))
 
     def in_windows(self) -> tuple[Floats, Floats]:
         """The sharp part of the mean step on [window, line], and the standard deviation of that on the lines around."""

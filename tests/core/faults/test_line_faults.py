@@ -92,10 +92,10 @@ def test_two_close_stretches_on_curved_lines_are_not_taken_for_one_between_them(
     assert result.error < 1.25 * without.error
 
 
-def with_thick_stretches(thickness, monkeypatch):
+def with_thick_stretches(thickness, monkeypatch, size=110):
     def on_lines(self, shape, *_):
         added = np.zeros(shape)
-        for line, offset in zip(range(70, 430, 60), [110, -110] * 3, strict=True):
+        for line, offset in zip(range(70, 430, 60), [size, -size] * 3, strict=True):
             added[line : line + thickness, 200:600] = offset
         return added
 
@@ -116,6 +116,13 @@ def test_the_stated_error_counts_the_ends_of_thick_stretches(thickness, monkeypa
     assert result.error / 1.25 < result.record.error_left_counts < result.error * 1.25
 
 
+@pytest.mark.parametrize(("thickness", "size"), [(6, 20), (8, 30), (12, 20), (16, 40)])
+def test_the_stated_error_counts_thick_stretches_that_are_left_in(thickness, size, monkeypatch):
+    result = with_thick_stretches(thickness, monkeypatch, size)
+    assert result.record.detection.bad_stretches < 6
+    assert result.error / 1.5 < result.record.error_left_counts < result.error * 1.5
+
+
 def test_a_coastline_along_the_scan_is_no_stretch():
     scan_rows = STRIP.geometry.scan_row(np.arange(480), np.arange(1024))
     land = (scan_rows > scan_rows[240, 512]) & (np.abs(np.arange(1024) - 512) < 300)
@@ -123,6 +130,7 @@ def test_a_coastline_along_the_scan_is_no_stretch():
     result, without = judged(striped(truth, **STEADY), truth), judged(striped(clean().counts, **STEADY))
     assert (result.record.outcome, result.record.detection.bad_stretches) == ("corrected", 0)
     assert result.error < 1.2 * without.error
+    assert result.record.error_left_counts < 1.2 * without.record.error_left_counts
 
 
 @pytest.mark.parametrize("index", range(6))
