@@ -1,7 +1,7 @@
 """Thick stretches that are too doubtful to remove, yet more likely faults than cloud, so that the error counts them.
 
 Such a stretch shows only as two opposite steps, which go on together along the lines. The limits and factors here
-were chosen on 2,900 cases like those of `tests/benchmarks/gate.py`, which reports on other seeds.
+were chosen on the real disk and on 2,900 cases like those of `tests/benchmarks/gate.py`, which reports on other seeds.
 """
 
 from __future__ import annotations
@@ -15,12 +15,13 @@ from destripe_core.faults.matching import AROUND_LINES
 from destripe_core.faults.stretches import best_run
 from destripe_core.quality.steps import HALF_WINDOW, Steps, sharp_part
 
-_THICKEST, _LEAST_BLOCKS = 16, 5
+# Real cloud passes all the other tests in up to 8 blocks.
+_THICKEST, _LEAST_BLOCKS = 16, 10
 # Two steps are looked at if each is so many times the usual one, in some window.
 _WORTH_A_LOOK, _MOST_TRIED = 2.3, 1000
 # They must be so many times the largest step of the lines around, and more as their size scatters from block to block.
-# Just at that limit, half of them are faults.
-_LEAD, _FOR_SCATTER = 1.6, 0.57
+# Near a pole, a long band of real cloud has reached 1.8.
+_LEAD, _FOR_SCATTER = 1.9, 0.57
 # A step of so many times the weaker of the two is a front.
 _FRONT = 3.0
 # Each that is found also stands for a share of one that is not.
