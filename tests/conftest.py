@@ -40,7 +40,7 @@ def pytest_collection_modifyitems(items):
 
     It then runs the old release, which has kernels of its own. Meanwhile the second compiles today's for both.
     """
-    items.sort(key=lambda item: item.path.stem != "test_released_data")
+    items.sort(key=lambda item: item.path.stem != "test_0_1")
     items.sort(key=lambda item: {"prefect_url", "served"}.isdisjoint(getattr(item, "fixturenames", ())))
     middle, compiling = len(items) // 2, [item for item in items if item.path.stem == "test_real_disk"]
     others = [item for item in items if item not in compiling]

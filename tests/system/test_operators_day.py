@@ -150,7 +150,7 @@ def test_a_caller_of_a_deployment_gets_the_outcome_and_the_event_starts_a_downst
 
 def test_a_deployment_of_the_last_release_still_runs(site):
     """It is registered by that release's own code, and run by a worker that has no `flows` of its own."""
-    from tests.service.test_released_data import RELEASES, source_of
+    from tests.released.test_0_1 import RELEASES, source_of
 
     pool = {
         "AGRI_DESTRIPE_DEPLOYMENT__WORK_POOL": "old",
