@@ -1,8 +1,8 @@
 """Telling the operator of held granules, silent series and rising stripes: each once, by whichever process sees it.
 
 What there is to tell is read from the ledger, and what has been told is kept beside it. So no alert depends on Prefect
-or on the process that caused it. One that could not be sent is sent later. Only a kill between sending an alert and
-noting that makes it come twice.
+or on the process that caused it. One that the service did not take is noted for `status`, and sent later. Only a kill
+between sending an alert and noting that makes it come twice.
 """
 
 from __future__ import annotations
@@ -13,15 +13,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
+from destripe_core.models import Model
+
 from ..layout import STATE
 from ..ledger import Ledger, Line, ids
 from ..ledger.overview import Overview
+from ..logs import log
 from ..outcome import Outcome
 from ..prefect_environment import run_address
 from ..settings.models import Monitoring
 from ..storage import Conflict
 from ..storage.notes import Note, read_note, write_note
-from ..text import label_of, printable
+from ..text import describe, label_of, printable
 from .series import series_in, silences_in
 
 # Takes a subject and a body, and raises if they were not accepted.
@@ -32,6 +35,7 @@ _USUAL_PAUSE, _TURN, _SOON = timedelta(minutes=15), timedelta(minutes=2), timede
 # After an alert about this many granules more are likely to follow, and they are gathered for longer.
 _FLOOD, _PAUSE_AFTER_A_FLOOD = 5, timedelta(minutes=5)
 _NAMED = 3
+_AFTER_A_REFUSAL = timedelta(seconds=30)
 
 
 class Told(Note):
@@ -41,6 +45,32 @@ class Told(Note):
     turn_until: datetime | None = None
     gathering_until: datetime | None = None
     next_review: datetime | None = None
+
+
+class Refusal(Model):
+    about: frozenset[str]
+    subject: str
+    cause: str
+    time: datetime
+
+
+class Refused(Note):
+    """The alerts that still hold, and that were not taken when they were last sent."""
+
+    alerts: tuple[Refusal, ...] = ()
+
+
+def undelivered(ledger: Ledger) -> str | None:
+    """A line about the alerts that have not reached the operator, if there are any. It costs one read."""
+    refusals = read_note(ledger.store, _refused_key(ledger), Refused)[0].alerts
+    if not refusals:
+        return None
+    subjects, last = ", ".join(refusal.subject for refusal in refusals), refusals[-1]
+    return f"alerts not delivered ({subjects}), last tried {last.time:%Y-%m-%d %H:%M} UTC: {last.cause}"
+
+
+def _refused_key(ledger: Ledger) -> str:
+    return f"{STATE}/{ledger.collection}/refused-alerts.json"
 
 
 @dataclass(frozen=True)
@@ -96,35 +126,54 @@ class Alerts:
             judged.append("rising")
             holding |= (keys := {f"rising {band}": text for band, text in rising.items()}).keys()
             alerts += [_Alert(frozenset([key]), "rising stripes", text) for key, text in keys.items()]
-        kept = frozenset(key for key in told.about if key in holding or key.split()[0] not in judged)
+
+        def still_holds(key: str) -> bool:
+            return key in holding or key.split()[0] not in judged
+
+        kept = frozenset(filter(still_holds, told.about))
         next_review: datetime | None = min(due)
         if not live:  # A review that leaves the series out must not put off the one that looks at them.
             next_review = min(told.next_review, *due) if told.next_review else None
         updated = told.changed(about=kept, next_review=next_review, turn_until=None)
+        new = _joined([alert for alert in alerts if not alert.keys <= kept])
         try:
-            self._send_all(_joined([alert for alert in alerts if not alert.keys <= kept]), told, updated, version)
+            refusals = self._send_all(new, told, updated, version)
         except Conflict:
             return now + _SOON
-        return min(due)
+        sent = {key for alert in new for key in alert.keys} | kept
+        self._note(refusals, lambda key: still_holds(key) and key not in sent)
+        return now + _AFTER_A_REFUSAL if refusals else min(due)
 
-    def _send_all(self, alerts: Sequence[_Alert], before: Told, told: Told, version: str) -> None:
-        store, now = self.ledger.store, datetime.now(UTC)
+    def _send_all(self, alerts: Sequence[_Alert], before: Told, told: Told, version: str) -> list[Refusal]:
+        """Each is tried, so that one which a service never takes does not hold up the others."""
+        store, now, refusals = self.ledger.store, datetime.now(UTC), list[Refusal]()
         if not alerts:
             if told != before:
                 write_note(store, self._key, told, version)
-            return
-        version = write_note(store, self._key, told.changed(turn_until=now + _TURN, next_review=None), version)
-        try:
-            for alert in alerts:
+            return refusals
+        write_note(store, self._key, told.changed(turn_until=now + _TURN, next_review=None), version)
+        for alert in alerts:
+            try:
                 self.send(alert.subject, printable(f"collection {self.ledger.collection}: {alert.body}"))
-                told = told.changed(about=told.about | alert.keys)
-                if sum(key.startswith("held") for key in alert.keys) >= _FLOOD:
-                    told = told.changed(gathering_until=now + _PAUSE_AFTER_A_FLOOD)
-        except Exception:
-            told = told.changed(next_review=None)
-            raise
-        finally:
-            write_note(store, self._key, told)
+            except Exception as error:
+                cause = describe(error)
+                log.warning("an alert was not delivered, and will be sent again", alert=alert.subject, error=cause)
+                refusals.append(Refusal(about=alert.keys, subject=alert.subject, cause=cause, time=now))
+                told = told.changed(next_review=None)
+                continue
+            told = told.changed(about=told.about | alert.keys)
+            if sum(key.startswith("held") for key in alert.keys) >= _FLOOD:
+                told = told.changed(gathering_until=now + _PAUSE_AFTER_A_FLOOD)
+        write_note(store, self._key, told)
+        return refusals
+
+    def _note(self, refusals: Sequence[Refusal], is_waiting: Callable[[str], bool]) -> None:
+        """Keep these, and the earlier ones that wait for a review of another kind."""
+        store, key = self.ledger.store, _refused_key(self.ledger)
+        earlier = read_note(store, key, Refused)[0].alerts
+        standing = (*(refusal for refusal in earlier if any(map(is_waiting, refusal.about))), *refusals)
+        if standing != earlier:
+            write_note(store, key, Refused(alerts=standing))
 
     def _about_held(self, lines: Sequence[Line]) -> _Alert:
         named = list(self.ledger.outcomes(lines[:_NAMED]))
