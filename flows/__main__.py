@@ -4,8 +4,11 @@ import gc
 import os
 import sys
 
+from .prefect_environment import set_environment
+
 
 def main() -> None:
+    set_environment()
     if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
         from .granule.sandbox import LEAN, warm_up
         from .machine.imports import import_structlog

@@ -12,8 +12,6 @@ from urllib.parse import urlsplit
 
 from dotenv import dotenv_values
 
-from .settings import SettingsError
-
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -33,30 +31,25 @@ ADDRESS_FILE = "address"
 _URL = "PREFECT_API_URL"
 
 
-def prepare() -> None:
-    """Before Prefect is imported. It reads ./.env by itself, and only as UTF-8."""
-    try:
-        dotenv_values(".env")
-    except UnicodeDecodeError:
-        raise SettingsError(
-            "Prefect reads ./.env too: save it as UTF-8, or rename it and pass it to --config"
-        ) from None
-    for name, value in ENVIRONMENT.items():
-        os.environ.setdefault(name, value)
-    for url in ("http://127.0.0.1", configured_api()):
-        bypass_proxy(url or "")
-
-
-def bypass_proxy(url: str) -> None:
-    """Keep a host on this machine or its own network away from any proxy, here and in child processes."""
-    host = urlsplit(url).hostname or ""
-    try:
-        is_near = ipaddress.ip_address(host).is_private
-    except ValueError:
-        is_near = bool(host) and ("." not in host or host.endswith((".local", ".internal", ".svc")))
+def set_environment() -> None:
+    """For the command alone, which owns its process, and before Prefect is imported. Its children inherit this."""
+    os.environ.update(ENVIRONMENT | os.environ)
     listed = [entry for entry in (os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")).split(",") if entry]
-    if is_near and not {host, "*"} & set(listed):
-        os.environ["no_proxy"] = os.environ["NO_PROXY"] = ",".join([*listed, host])
+    near = [urlsplit(url).hostname or "" for url in ("http://127.0.0.1", configured_api() or "") if is_near(url)]
+    if "*" not in listed:
+        os.environ["no_proxy"] = os.environ["NO_PROXY"] = ",".join(dict.fromkeys(listed + near))
+
+
+def is_near(url: str) -> bool:
+    """Whether the host is this machine or on its own network, and so must not be asked for through a proxy."""
+    try:
+        host = urlsplit(url).hostname or ""
+    except ValueError:
+        return False
+    try:
+        return ipaddress.ip_address(host).is_private
+    except ValueError:
+        return bool(host) and ("." not in host or host.endswith((".local", ".internal", ".svc")))
 
 
 def run_address(flow_run: str, out: str | None = None) -> str | None:

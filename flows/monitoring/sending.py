@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from datetime import datetime
 from functools import partial
 from http.client import HTTPException
-from urllib.request import Request, build_opener
+from urllib.request import ProxyHandler, Request, build_opener
 
 from ..ledger import Ledger
 from ..logs import log
 from ..machine.deadline import within
-from ..prefect_environment import bypass_proxy, configured_api
+from ..prefect_environment import configured_api, is_near
 from ..settings import Settings
 from ..storage import open_store
 from ..text import describe
@@ -52,12 +52,12 @@ def tell(
 
 
 def _post(url: str, subject: str, body: str) -> None:
-    bypass_proxy(url)
+    opener = build_opener(ProxyHandler({} if is_near(url) else None))
     try:
         request = Request(
             url, json.dumps({"text": f"{PREFIX}{subject}: {body}"}).encode(), {"Content-Type": "application/json"}
         )
-        within(_POST_SECONDS, "the post", lambda: build_opener().open(request, timeout=_POST_SECONDS).close())
+        within(_POST_SECONDS, "the post", lambda: opener.open(request, timeout=_POST_SECONDS).close())
     except (OSError, ValueError, HTTPException) as error:
         # The URL is a secret, and some errors repeat it.
         cause = str(error) if isinstance(error, OSError) else type(error).__name__

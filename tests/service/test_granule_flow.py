@@ -120,9 +120,14 @@ def test_refused_bands_are_red_and_pictured(api, granule, out, monkeypatch):
     assert Image.open(held["quicklook"]).size == (1100, 2 * 664)
 
 
-def test_telemetry_is_off_before_prefect_is_imported():
+def test_the_command_turns_telemetry_off_before_prefect_is_imported(tmp_path):
+    (tmp_path / "prefect.toml").write_text("[server]\nanalytics_enabled = false\n")
     bare = {name: value for name, value in os.environ.items() if name not in ENVIRONMENT}
-    program = "import os, flows.orchestration.granule; from prefect.settings import get_current_settings as get; "
-    program += "print(os.environ['DO_NOT_TRACK'], get().server.analytics_enabled, get().flows.heartbeat_frequency)"
-    run = subprocess.run([sys.executable, "-c", program], env=bare, capture_output=True, text=True)
-    assert run.stdout.split() == ["1", "False", "30"], run.stderr
+    program = f"""
+import atexit, os, sys
+from flows.__main__ import main
+atexit.register(lambda: print("prefect" in sys.modules, *(os.environ[name] for name in {list(ENVIRONMENT)})))
+main()
+"""
+    run = subprocess.run([sys.executable, "-c", program, "--version"], env=bare, capture_output=True, text=True)
+    assert run.stdout.split()[1:] == ["False", *ENVIRONMENT.values()], run.stderr
