@@ -10,7 +10,7 @@ COPY flows /src/flows
 RUN pip install --no-cache-dir -c /src/constraints.txt '/src[dask]' \
     && rm -r /src \
     && useradd --create-home --uid 1000 destripe \
-    && install -d -o destripe /home/destripe/.prefect
+    && install -d -o destripe /home/destripe/.prefect /home/destripe/.local /home/destripe/.local/state
 
 USER destripe
 WORKDIR /home/destripe

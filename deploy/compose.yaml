@@ -22,6 +22,8 @@ x-client: &client
     POSTGRES_PASSWORD: ""
   volumes:
     - ./settings.toml:/etc/agri-destripe/settings.toml:ro
+    # Sharing this makes the containers one writer, for a bucket that is set to single_writer.
+    - state:/home/destripe/.local/state
   depends_on:
     register: { condition: service_completed_successfully }
   stop_grace_period: 3m
@@ -102,3 +104,4 @@ services:
 volumes:
   postgres:
   prefect:
+  state:

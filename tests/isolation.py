@@ -16,6 +16,7 @@ def isolate(prefect_home):
         del os.environ[name]
     os.environ |= ENVIRONMENT | {
         "PREFECT_HOME": str(prefect_home),
+        "XDG_STATE_HOME": f"{prefect_home}/state",
         "PREFECT_SERVER_ALLOW_EPHEMERAL_MODE": "false",
         "AWS_ACCESS_KEY_ID": "testing",
         "AWS_SECRET_ACCESS_KEY": "testing-secret",

@@ -145,7 +145,8 @@ class Bucket(Model):
         "auto", description='Where the bucket\'s name goes. "auto" knows that Alibaba and Huawei want "virtual".'
     )
     single_writer: bool = Field(
-        False, description="For an output without conditional writes: declares that only one machine writes to it."
+        False,
+        description="For an output without conditional writes: one user on one machine writes, and others are refused.",
     )
 
     @model_validator(mode="after")

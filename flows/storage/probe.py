@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from .base import PROBE, Conflict
 from .s3_client import Unsupported
+from .single_writer import claim
 
 if TYPE_CHECKING:
     from .s3 import S3Store
@@ -26,6 +27,7 @@ def probe(store: S3Store) -> bool:
     if PROBE not in [entry.key for entry in store.list(named=PROBE)]:
         raise OSError(f"{store.location()} does not list what has just been written")
     if store.single_writer:
+        claim(store)
         return True
     try:
         quoted = _form_that_matches(store)

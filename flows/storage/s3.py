@@ -17,17 +17,15 @@ from typing import Any, BinaryIO
 
 from botocore.exceptions import ClientError
 
-from ..scratch import locked, private_root
 from ..settings.models import Bucket
 from .base import ABSENT, Conflict, Entry, Skip, Store, checked_key
 from .probe import probe
 from .s3_client import client, explained
+from .single_writer import sole_access
 
 _CONTENT_TYPES = {".json": "application/json", ".png": "image/png"}
 # Amazon's, Alibaba's and Huawei's names for the classes that cannot be read without a restore.
 _COLD = {"GLACIER", "DEEP_ARCHIVE", "ARCHIVE", "COLDARCHIVE", "DEEPCOLDARCHIVE", "COLD"}
-# In single-writer mode a lock is held for a whole upload.
-_UPLOAD_SECONDS = 3600
 # By endpoint and location, for the stores that have passed the probe: whether If-Match takes an ETag in quotes.
 _quotes: dict[tuple[str, str, Bucket | None], bool] = {}
 
@@ -164,9 +162,7 @@ class S3Store(Store):
         return version
 
     def _put_under_a_lock(self, key: str, content: bytes | Path, expect: str) -> str:
-        """The condition is checked here, which keeps out the rivals of one user on one machine and no others."""
-        name = hashlib.sha256(self.location(key).encode()).hexdigest()[:2]
-        with locked(private_root() / f"single-writer-{name}.lock", _UPLOAD_SECONDS):
+        with sole_access(self, key):
             standing = self.stat(key)
             if expect != (standing.version if standing else ABSENT):
                 raise Conflict(self.location(key))

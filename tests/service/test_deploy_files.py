@@ -15,6 +15,10 @@ DEPLOY = ROOT / "deploy"
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 
+def unit(name):
+    return set((DEPLOY / f"systemd/agri-destripe-{name}.service").read_text().splitlines())
+
+
 def test_only_loopback_is_published_and_no_password_has_a_default():
     assert [port for service in SERVICES.values() for port in service.get("ports", ())] == [
         "127.0.0.1:4200:4200",
@@ -74,3 +78,10 @@ def test_one_service_builds_the_image_and_the_others_wait_for_it():
     assert all(
         name == "server" or {"server", "register"} & service["depends_on"].keys() for name, service in ours.items()
     )
+
+
+def test_all_that_write_share_the_state_folder_of_a_single_writer():
+    for name in ("watch", "worker-live", "worker-batch"):
+        assert "state:/home/destripe/.local/state" in SERVICES[name]["volumes"]
+    for name in ("watch", "worker@"):
+        assert {"StateDirectory=agri-destripe", "Environment=HOME=/var/lib/agri-destripe"} <= unit(name)

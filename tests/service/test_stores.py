@@ -7,8 +7,10 @@ import stat
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import psutil
@@ -63,6 +65,45 @@ def test_a_single_writers_own_threads_still_cannot_both_win(s3):
 
     with ThreadPoolExecutor(8) as pool:
         assert len(list(filter(None, pool.map(race, range(8))))) == 1
+
+
+def test_a_second_writer_is_refused_until_the_first_has_long_been_idle(s3, tmp_path, monkeypatch):
+    s3.quirk, store = as_oss, open_store(OUT, quick(**SINGLE_WRITER))
+    store.check_writable()
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setenv("XDG_STATE_HOME", str(tmp_path / "another container"))
+        for attempt in (store.check_writable, lambda: store.write("prize", b"", ABSENT)):
+            with pytest.raises(PermissionError, match=r"has another: .*delete s3://out/\.writer"):
+                attempt()
+        s3.objects["out/.writer"].modified -= timedelta(minutes=21)
+        store.write("state/v1/summary.json", b"", ABSENT)
+        assert b"another container" not in store.read(".writer")[0], "`status` claims nothing"
+        store.write("prize", b"", ABSENT)
+    with pytest.raises(PermissionError, match="another container"):
+        store.write("second prize", b"", ABSENT)
+
+
+def test_a_writer_at_work_keeps_its_claim(s3):
+    store = open_store(OUT, quick(**SINGLE_WRITER))
+    store.check_writable()
+    s3.objects["out/.writer"].modified = before = datetime.now(UTC) - timedelta(minutes=15)
+    store.write("prize", b"", ABSENT)
+    assert s3.objects["out/.writer"].modified > before + timedelta(minutes=14)
+
+
+def test_processes_with_temporary_folders_of_their_own_are_one_writer_and_take_turns(s3, tmp_path):
+    s3.quirk = lambda method, key, _: time.sleep(2) if (method, key) == ("PUT", "out/prize") else None
+    program = "from flows.settings import Settings; from flows.storage import ABSENT, open_store; "
+    program += f"open_store({OUT!r}, Settings(**{SINGLE_WRITER})).write('prize', b'', ABSENT)"
+
+    def race(unit):
+        (tmp_path / unit).mkdir()
+        variables = os.environ | {"TMPDIR": str(tmp_path / unit)}
+        return subprocess.run([sys.executable, "-c", program], env=variables, capture_output=True, text=True).stderr
+
+    with ThreadPoolExecutor(2) as pool:
+        winner, loser = sorted(pool.map(race, ("watch", "worker")))
+    assert (winner, "Conflict" in loser) == ("", True)
 
 
 def test_a_store_that_ignores_conditions_is_refused(s3, tmp_path):
