@@ -85,3 +85,7 @@ def test_all_that_write_share_the_state_folder_of_a_single_writer():
         assert "state:/home/destripe/.local/state" in SERVICES[name]["volumes"]
     for name in ("watch", "worker@"):
         assert {"StateDirectory=agri-destripe", "Environment=HOME=/var/lib/agri-destripe"} <= unit(name)
+
+
+def test_a_child_that_is_killed_for_memory_does_not_stop_its_unit():
+    assert "OOMPolicy=continue" in unit("watch") & unit("worker@")
