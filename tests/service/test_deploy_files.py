@@ -89,3 +89,9 @@ def test_all_that_write_share_the_state_folder_of_a_single_writer():
 
 def test_a_child_that_is_killed_for_memory_does_not_stop_its_unit():
     assert "OOMPolicy=continue" in unit("watch") & unit("worker@")
+
+
+def test_deploy_gets_its_variables_from_systemd_as_the_watcher_does():
+    """A shell that sourced the file would cut a URL at its `&`."""
+    files = {line for line in unit("watch") if line.startswith("EnvironmentFile=")}
+    assert len(files) == 2 and files | {"ExecStart=/opt/agri-destripe/.venv/bin/agri-destripe deploy"} <= unit("deploy")
