@@ -142,7 +142,7 @@ class Bucket(Model):
     anonymous: bool = Field(False, description="Sign no request, for a public bucket.")
     requester_pays: bool = Field(False, description="Agree to pay for the requests.")
     addressing_style: Literal["auto", "virtual", "path"] = Field(
-        "auto", description='Where the bucket\'s name goes. "auto" knows that Alibaba and Huawei want "virtual".'
+        "auto", description='Where the bucket\'s name goes. "auto" is "virtual" for Alibaba, Huawei and Tencent.'
     )
     single_writer: bool = Field(
         False,

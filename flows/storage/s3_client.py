@@ -24,11 +24,12 @@ from ..settings.models import Bucket
 from .base import Conflict
 
 _KEY_FILES = {"AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials", "AWS_CONFIG_FILE": "~/.aws/config"}
-_VIRTUAL_HOSTS_ONLY = re.compile(r"\.(aliyuncs|myhuaweicloud)\.(com|cn)\b")
+_VIRTUAL_HOSTS_ONLY = re.compile(r"\.(aliyuncs|myhuaweicloud|myqcloud|tencentcos)\.(com|cn)\b")
 _NO_CHECKSUMS = "set AWS_REQUEST_CHECKSUM_CALCULATION and AWS_RESPONSE_CHECKSUM_VALIDATION to when_required"
 _VIRTUAL = 'set addressing_style = "virtual" for it under [stores]'
 _REMEDIES = {
     "SecondLevelDomainForbidden": _VIRTUAL,
+    "PathStyleDomainForbidden": _VIRTUAL,
     "VirtualHostDomainRequired": _VIRTUAL,
     "XAmzContentSHA256Mismatch": _NO_CHECKSUMS,
     "InvalidAccessKeyId": "give it its own keys or endpoint_url under [stores]",

@@ -171,8 +171,8 @@ def test_a_rotated_key_file_is_read_again(s3, tmp_path, monkeypatch):
     assert seen == ["old", "new"]
 
 
-def test_alibaba_and_huawei_get_the_bucket_in_the_host_name():
-    for host in ("oss-cn-beijing.aliyuncs.com", "obs.cn-north-4.myhuaweicloud.com"):
+def test_alibaba_huawei_and_tencent_get_the_bucket_in_the_host_name():
+    for host in ("oss-cn-beijing.aliyuncs.com", "obs.cn-north-4.myhuaweicloud.com", "cos.ap-beijing.myqcloud.com"):
         (store,) = quick(stores={"x": {"url": OUT, "endpoint_url": f"https://{host}"}}).stores.values()
         assert client("s3", store).meta.config.s3["addressing_style"] == "virtual"
 
