@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from threading import Event, Thread
-from urllib.parse import unquote_plus
+from urllib.parse import unquote_plus, urljoin
 
 import watchfiles
 
@@ -79,8 +79,9 @@ def _notifications(queue_url: str, inbox: Store, stop: Event) -> Iterator[str]:
 
     own = (inbox.settings if isinstance(inbox, S3Store) else None) or Bucket(url="s3://any")
     region = re.match(r"https://sqs\.([a-z0-9-]+)\.amazonaws\.com", queue_url)
-    # The inbox's keys, but not its endpoint, which serves S3 alone.
-    own = own.changed(endpoint_url=None, anonymous=False, region=region[1] if region else own.region)
+    # The inbox's keys, but the queue's own host: the inbox's endpoint, like AWS_ENDPOINT_URL, may serve S3 alone.
+    endpoint = os.environ.get("AWS_ENDPOINT_URL_SQS") or urljoin(queue_url, "/")
+    own = own.changed(endpoint_url=endpoint, anonymous=False, region=region[1] if region else own.region)
     while not stop.is_set():
         sqs = client("sqs", own)
         received = sqs.receive_message(QueueUrl=queue_url, MaxNumberOfMessages=10, WaitTimeSeconds=_POLL_SECONDS)

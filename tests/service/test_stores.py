@@ -11,16 +11,20 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 
 import psutil
 import pytest
 
+from flows.ingest.hints import hints_from
 from flows.scratch import scratch_folder
+from flows.settings.models import Watch
 from flows.storage import ABSENT, Conflict, open_store
 from flows.storage.s3_client import client
 from tests.fake_s3 import Stored, fake_s3
-from tests.support import COMMAND, cli, keys, problems_in, process
+from tests.support import COMMAND, cli, eventually, keys, problems_in, process
+from tests.system.services import http_server
 from tests.tiny import NAME, content, quick, run
 
 OUT = "s3://out"
@@ -175,6 +179,18 @@ def test_alibaba_huawei_and_tencent_get_the_bucket_in_the_host_name():
     for host in ("oss-cn-beijing.aliyuncs.com", "obs.cn-north-4.myhuaweicloud.com", "cos.ap-beijing.myqcloud.com"):
         (store,) = quick(stores={"x": {"url": OUT, "endpoint_url": f"https://{host}"}}).stores.values()
         assert client("s3", store).meta.config.s3["addressing_style"] == "virtual"
+
+
+def test_a_queue_is_asked_at_its_own_address_and_not_at_the_stores(s3):
+    asked = []
+
+    class Queue(BaseHTTPRequestHandler):
+        def do_POST(self):
+            asked.append(self.headers["X-Amz-Target"])
+            self.send_error(400)
+
+    with http_server(Queue) as url, hints_from(open_store("s3://drop"), Watch(sqs_queue_url=f"{url}/1/a"), print):
+        assert eventually(lambda: asked) == ["AmazonSQS.ReceiveMessage"]
 
 
 def test_our_own_server_is_never_asked_for_through_a_proxy(api, s3, tmp_path, out):
