@@ -36,4 +36,4 @@ groups:
           quantile_over_time(0.5, agri_destripe_stripes_counts[1d])
           > 0.5 + 1.5 * quantile_over_time(0.5, agri_destripe_stripes_counts[7d] offset 1d)
         annotations:
-          summary: "The stripes of {{ $labels.platform }} {{ $labels.band }} have grown. A detector may be degrading."
+          summary: "The stripes of {{ $labels.platform }} {{ $labels.region }} {{ $labels.band }} have grown. A detector may be degrading."

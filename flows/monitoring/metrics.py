@@ -50,10 +50,9 @@ class Metrics:
             self._outcomes.labels(status)
         self._latency = histogram("latency_seconds", "From arrival to publication, backfills aside", buckets=_SECONDS)
         self._duration = histogram("run_seconds", "From the start of a run to its end", buckets=_SECONDS)
-        self._ages = gauge(
-            "last_granule_age_seconds", "Since a series' newest slot came", ["platform", "region", "resolution"]
-        )
-        self._bands = {name: gauge(name, text, ["platform", "resolution", "band"]) for name, text in _OF_A_BAND.items()}
+        series = ["platform", "region", "resolution"]
+        self._ages = gauge("last_granule_age_seconds", "Since a series' newest slot came", series)
+        self._bands = {name: gauge(name, text, [*series, "band"]) for name, text in _OF_A_BAND.items()}
         gauge("backlog_granules", "Waiting for a run").set_function(lambda: watcher.waiting)
         gauge("running_granules", "Being run").set_function(lambda: watcher.running)
         gauge("last_scan_age_seconds", "Since a scan last succeeded").set_function(lambda: watcher.vitals.scan_age)
@@ -82,7 +81,7 @@ class Metrics:
             )
             for gauge, value in zip(self._bands.values(), values, strict=True):
                 if value is not None:
-                    gauge.labels(name.platform, name.resolution, band.band).set(value)
+                    gauge.labels(name.platform, name.region, name.resolution, band.band).set(value)
 
     def recall(self) -> None:
         """Take the series from the ledger, so that one which fell silent before a restart is not forgotten."""

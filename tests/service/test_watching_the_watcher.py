@@ -49,12 +49,12 @@ def test_metrics_health_and_the_watchdog(api, tmp_path, out):
             assert [systemd.recv(99) for _ in range(2)] == [b"READY=1", b"WATCHDOG=1"]
             systemd.close()  # Unread, its queue would fill up, and each further message would wait for room.
             eventually(lambda: samples().get(("run_seconds_count",)) == 3)
-            found = eventually(lambda: ("stripes_kelvin", "C09", "FY4B", "4000") in (now := samples()) and now)
+            found = eventually(lambda: ("stripes_kelvin", "C09", "FY4B", "REGC", "4000") in (now := samples()) and now)
             assert (found["granules_total", "published"], found["granules_total", "rejected"]) == (2, 1)
             assert (found[("latency_seconds_count",)], found[("backlog_granules",)]) == (1, 0), "one is a backfill"
             assert (
-                found["stripes_counts", "C09", "FY4B", "4000"]
-                > 3 * found["error_left_counts", "C09", "FY4B", "4000"] / 2
+                found["stripes_counts", "C09", "FY4B", "REGC", "4000"]
+                > 3 * found["error_left_counts", "C09", "FY4B", "REGC", "4000"] / 2
             )
             assert {key[1] for key in found if key[0] == "last_granule_age_seconds"} == {"FY4A", "FY4B"}
             rules = yaml.safe_load((ROOT / "deploy/prometheus-rules.yaml").read_text())["groups"][0]["rules"]
