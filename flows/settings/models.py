@@ -31,11 +31,19 @@ def _bucket_url(text: str) -> str:
 
 
 def _endpoint(text: str) -> str:
-    if not re.fullmatch(r"https?://[^@\s]+", text):
-        raise ValueError("use the form https://host, with no user or password")
+    if not re.fullmatch(r"https?://\S+", text):
+        raise ValueError("use the form https://host")
     return text
 
 
+def _no_credentials(location: str | Path) -> str | Path:
+    """Locations are printed, logged and sent to Prefect. A secret key may hold a slash, and a Path drops one."""
+    if re.match(r"\s*[\w+.-]+:/+([^/]*@|[^/]*:.*@|.*\?.*=)", str(location), re.DOTALL):
+        raise ValueError("a location takes no user, password or query; give keys under [stores] or as AWS_ variables")
+    return location
+
+
+_LOCATION = AfterValidator(_no_credentials)
 _AS_LIST = BeforeValidator(
     lambda value: [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 )
@@ -91,7 +99,9 @@ class Watch(Model):
         60.0, gt=0, description="The wait after its first failed run. It doubles each time, up to an hour."
     )
     file_events: bool = Field(True, description="Also listen for file events in a local inbox.")
-    sqs_queue_url: str | None = Field(None, description="Also listen to this queue of the inbox's S3 notifications.")
+    sqs_queue_url: Annotated[str, _LOCATION] | None = Field(
+        None, description="Also listen to this queue of the inbox's S3 notifications."
+    )
 
 
 class Campaign(Model):
@@ -121,8 +131,8 @@ class Monitoring(Model):
 
 
 class Deployment(Model):
-    inbox: str | None = Field(None, description="The drop zone, as the workers see it.")
-    out: str | None = Field(None, description="The output, as the workers see it.")
+    inbox: Annotated[str, _LOCATION] | None = Field(None, description="The drop zone, as the workers see it.")
+    out: Annotated[str, _LOCATION] | None = Field(None, description="The output, as the workers see it.")
     work_pool: str = Field("agri-destripe", min_length=1, description="A process pool, made if it is missing.")
     scan_seconds: float = Field(60.0, ge=0, description="Between scheduled scans. Set 0 where `watch` is running.")
     health_cron: str = Field("7 * * * *", description='When the health report runs, in UTC; "" for never.')
@@ -131,10 +141,12 @@ class Deployment(Model):
 
 
 class Bucket(Model):
-    url: Annotated[str, AfterValidator(_bucket_url)] = Field(
+    url: Annotated[str, _LOCATION, AfterValidator(_bucket_url)] = Field(
         description="The bucket or prefix that these settings are for. The longest that matches counts."
     )
-    endpoint_url: Annotated[str, AfterValidator(_endpoint)] | None = Field(None, description="In place of boto3's.")
+    endpoint_url: Annotated[str, _LOCATION, AfterValidator(_endpoint)] | None = Field(
+        None, description="In place of boto3's."
+    )
     region: str | None = Field(None, description="In place of boto3's.")
     profile: str | None = Field(None, description="A profile in boto3's files, which are read again when they change.")
     access_key_id: SecretStr | None = Field(None, description="With the next, in place of a profile.")
@@ -165,7 +177,7 @@ class Settings(Recipe):
     collection: Annotated[str, _AS_TEXT, AfterValidator(_folder_name)] = Field(
         "v1", description="The folder under published/. Give new settings a new collection."
     )
-    scratch: Path | None = Field(
+    scratch: Annotated[Path, _LOCATION] | None = Field(
         None, description="For work files, up to six times a granule's size. By default in the temporary folder."
     )
     retries: Retries = Field(Retries(), description="What happens when a step fails or hangs.")

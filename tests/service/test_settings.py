@@ -78,6 +78,26 @@ def test_a_wrong_setting_is_named_before_any_work(file, granule, out, text, mess
     assert not out.exists()
 
 
+@pytest.mark.parametrize(
+    "location",
+    ["s3://id:hush@bucket/a", "s3://id:hush/hush@bucket", "https://hush@host", "s3://bucket/a?Signature=hush"],
+)
+@pytest.mark.parametrize(
+    "key",
+    ["deployment.inbox", "deployment.out", "scratch", "watch.sqs_queue_url", "stores.a.url", "stores.a.endpoint_url"],
+)
+def test_a_location_with_credentials_is_refused_and_not_repeated(file, key, location):
+    file.write_text(f"{key} = '{location}'")
+    result = cli("config", "--config", file)
+    assert (result.exit_code, "hush" in result.output) == (2, False)
+    assert f"{key}: a location takes no user" in result.stderr
+
+
+@pytest.mark.parametrize("location", ["s3://bucket/me@site/a", "/data/a:b@c", "out?a=b"])
+def test_a_location_that_only_looks_so_is_taken(location):
+    assert load_settings(deployment={"out": location}).deployment.out == location
+
+
 def test_a_misspelt_variable_is_an_error(monkeypatch):
     monkeypatch.setenv("AGRI_DESTRIPE_COLECTION", "a")
     with pytest.raises(SettingsError, match="did you mean 'AGRI_DESTRIPE_COLLECTION'"):
