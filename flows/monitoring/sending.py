@@ -1,34 +1,29 @@
-"""How an alert leaves: straight to the webhook, or else as an event, which the automation of `deploy` posts there."""
+"""How an alert leaves: to this process's webhook, or else to the one that `deploy` saved, or else as an event."""
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from datetime import datetime
 from functools import partial
-from http.client import HTTPException
-from urllib.request import ProxyHandler, Request, build_opener
 
 from ..ledger import Ledger
 from ..logs import log
 from ..machine.deadline import within
-from ..prefect_environment import configured_api, is_near
+from ..prefect_environment import configured_api
 from ..settings import Settings
 from ..storage import open_store
 from ..text import describe
 from .alerts import Alerts, Send
-
-PREFIX = "agri-destripe: "
-_POST_SECONDS = 20
+from .webhook import Webhook
 
 
 def alerts_for(out: str, settings: Settings) -> Alerts | None:
     """None if there is nowhere to send them."""
     send: Send
-    if settings.monitoring.webhook_url:
-        send = partial(_post, settings.monitoring.webhook_url.get_secret_value())
+    if webhook := Webhook.of(settings.monitoring):
+        send = webhook.post
     elif configured_api():
-        send = partial(_as_event, settings.retries.prefect_seconds)
+        send = partial(_through_prefect, settings.retries.prefect_seconds)
     else:
         return None
     return Alerts(Ledger(open_store(out, settings), settings.collection), settings.monitoring, send)
@@ -51,20 +46,12 @@ def tell(
         return None
 
 
-def _post(url: str, subject: str, body: str) -> None:
-    opener = build_opener(ProxyHandler({} if is_near(url) else None))
-    try:
-        request = Request(
-            url, json.dumps({"text": f"{PREFIX}{subject}: {body}"}).encode(), {"Content-Type": "application/json"}
-        )
-        within(_POST_SECONDS, "the post", lambda: opener.open(request, timeout=_POST_SECONDS).close())
-    except (OSError, ValueError, HTTPException) as error:
-        # The URL is a secret, and some errors repeat it.
-        cause = str(error) if isinstance(error, OSError) else type(error).__name__
-        raise OSError(f"the webhook did not take the alert: {cause}") from None
-
-
-def _as_event(seconds: float, subject: str, body: str) -> None:
+def _through_prefect(seconds: float, subject: str, body: str) -> None:
+    """The post is made from here, since the server would neither read the answer nor try again."""
     from ..orchestration.reporting import send_alert
+    from ..orchestration.saved_webhook import saved_webhook
 
-    within(seconds, "the alert's event", partial(send_alert, subject, body))
+    if webhook := within(seconds, "asking Prefect for the webhook", saved_webhook):
+        webhook.post(subject, body)
+    else:
+        within(seconds, "the alert's event", partial(send_alert, subject, body))

@@ -7,15 +7,15 @@ from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
-from prefect.blocks.notifications import CustomWebhookNotificationBlock
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.events import emit_event
 from prefect.events.schemas.automations import AutomationCore
 
-from ..monitoring.sending import PREFIX
+from ..monitoring.webhook import PREFIX, Webhook
 from ..prefect_environment import HEARTBEAT_SECONDS, run_address
-from ..settings.models import Monitoring, Settings
-from .reporting import ALERT_EVENT, ALIVE_EVENT, GRANULE_EVENT, INGEST_LABEL
+from ..settings.models import Settings
+from .reporting import ALIVE_EVENT, GRANULE_EVENT, INGEST_LABEL
+from .saved_webhook import save_webhook
 
 _RUN = "prefect.flow-run"
 _PENDING_SECONDS = 900
@@ -27,7 +27,8 @@ _DEPLOYED_EVENT = "agri-destripe.deployed"
 def install_automations(client: SyncPrefectClient, settings: Settings, health: UUID | None) -> list[str]:
     """Make ours exactly these. `health` is the health report's deployment, if it can run without being given more."""
     installed = []
-    for name, (trigger, actions) in _automations(settings, health, _save_webhook(settings.monitoring)).items():
+    webhook = Webhook.of(settings.monitoring)
+    for name, (trigger, actions) in _automations(settings, health, webhook, save_webhook(client, webhook)).items():
         # By name, because a listing stops at the server's page size.
         existing = client.read_automations_by_name(PREFIX + name)
         if not actions:
@@ -48,25 +49,21 @@ def install_automations(client: SyncPrefectClient, settings: Settings, health: U
     return installed
 
 
-def _save_webhook(settings: Monitoring) -> UUID | None:
-    if settings.webhook_url is None:
-        return None
-    block = CustomWebhookNotificationBlock.model_validate({
-        "name": "agri-destripe", "url": "{{url}}", "json_data": {"text": "{{subject}}: {{body}}"},
-        "secrets": {"url": settings.webhook_url.get_secret_value()},
-    })  # fmt: skip
-    saved: UUID = block.save("agri-destripe", overwrite=True)  # type: ignore[assignment]
-    return saved
+def _as_text(expression: str, webhook: Webhook | None) -> str:
+    """A template for a value that may quote a file. Two of these, at four bytes a character, fit the smallest form."""
+    escapes = webhook.form.escapes.items() if webhook else ()
+    filters = "".join(f" | replace({markup!r}, {harmless!r})" for markup, harmless in escapes)
+    return "{{ " + f"{expression} | string{filters} | truncate(200, true)" + " }}"
 
 
 def _automations(
-    settings: Settings, health: UUID | None, webhook: UUID | None
+    settings: Settings, health: UUID | None, webhook: Webhook | None, block: UUID | None
 ) -> dict[str, tuple[dict[str, Any], list[dict[str, Any]]]]:
     """Triggers and actions by name. One that is left with no action is not wanted."""
 
     def notify(subject: str, body: str) -> list[dict[str, Any]]:
-        action = {"type": "send-notification", "block_document_id": webhook, "subject": PREFIX + subject, "body": body}
-        return [action] if webhook else []
+        action = {"type": "send-notification", "block_document_id": block, "subject": PREFIX + subject, "body": body}
+        return [action] if block else []
 
     def runs_of(flows: str | list[str]) -> dict[str, Any]:
         related = {"prefect.resource.role": "flow", "prefect.resource.name": flows}
@@ -89,9 +86,8 @@ def _automations(
     silence = max(60 * settings.monitoring.silence_minutes, 2 * between_scans)
     absence = max(4 * HEARTBEAT_SECONDS, 3 * between_scans)
     report = [{"type": "run-deployment", "source": "selected", "deployment_id": health}] if health else []
-    about_the_run = "{{ flow_run.name }}: {{ flow_run.state.message }}. See " + (
-        run_address("{{ flow_run.id }}") or "the UI"
-    )
+    run, message = _as_text("flow_run.name", webhook), _as_text("flow_run.state.message", webhook)
+    about_the_run = f"{run}: {message}. See {run_address('{{ flow_run.id }}') or 'the UI'}"
     # A campaign that ends in order has a message that begins so, and its held granules are told one way or another.
     broken_off = {"match": {"prefect.resource.id": f"{_RUN}.*", "prefect.state-message": "!collection *"}}
     queues = {
@@ -120,8 +116,8 @@ def _automations(
             live | _nothing_after([f"{GRANULE_EVENT}.*", ALIVE_EVENT, _DEPLOYED_EVENT], silence),
             report + notify("silent feed", f"no granule for {silence / 60:.3g} minutes, and no watcher is running"),
         ),
-        "alerts": ({"expect": [ALERT_EVENT]}, notify("{{ event.payload.subject }}", "{{ event.payload.body }}")),
         # With these of an earlier release in place, their alerts would come twice.
+        "alerts": ({}, []),
         "held granules": ({}, []),
         "rising stripes": ({}, []),
     }

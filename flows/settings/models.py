@@ -11,6 +11,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_va
 from destripe_core.models import Model
 from destripe_core.recipe import Recipe
 
+WebhookFormat = Literal["auto", "slack", "dingtalk", "wecom", "feishu", "teams", "json"]
+
 
 def _folder_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", text):
@@ -127,7 +129,12 @@ class Monitoring(Model):
         None, ge=1, le=65535, description="`watch` serves Prometheus metrics at /metrics on this port, and /healthz."
     )
     metrics_host: str = Field("127.0.0.1", description="The IPv4 address on which it does. They need no password.")
-    webhook_url: SecretStr | None = Field(None, description='Alerts are posted here, as {"text": "..."}.')
+    webhook_url: SecretStr | None = Field(None, description="Alerts are posted here. `deploy` saves it in Prefect.")
+    webhook_format: Annotated[WebhookFormat, _LOWER] = Field(
+        "auto",
+        description='"slack", "dingtalk", "wecom", "feishu", "teams", or "json" for {"text": "..."}. "auto" goes by '
+        'the URL, and takes "json" if that does not tell.',
+    )
 
 
 class Deployment(Model):

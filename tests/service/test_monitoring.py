@@ -180,7 +180,7 @@ def test_deploy_is_safe_to_repeat_and_keeps_the_webhook_secret(api, tmp_path, mo
             result = cli("deploy", "--inbox", "in", "--out", "out")
             assert result.exit_code == 0, result.stderr
         deployments, automations = registered()
-        assert (len(deployments), len(automations)) == (7, 9)
+        assert (len(deployments), len(automations)) == (7, 8)
         assert {d["name"]: len(d["schedules"]) for d in deployments if d["schedules"]} == {
             "scan": 1,
             "health": 1,
