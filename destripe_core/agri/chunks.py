@@ -205,7 +205,8 @@ def store(dataset: h5py.Dataset, content: Chunks | NDArray[Any]) -> None:
         for corner, stored in content.items():
             dataset.id.write_direct_chunk(corner, stored)
     else:
-        dataset[...] = content
+        # NumPy's cast keeps the bits, as `Codec` does. HDF5's would clip the fill 65535 to 32767 in a signed dataset.
+        dataset[...] = content.astype(dataset.dtype.newbyteorder("="), copy=False)
 
 
 def write_array(dataset: h5py.Dataset, values: NDArray[Any], effort: Effort = Effort.FAST) -> None:
