@@ -19,7 +19,7 @@ from ..granule.runner import Runner
 from ..granule.tools import fetched
 from ..granule.workbench import Part, Workbench
 from ..outcome import BandRefused
-from ..settings import Settings
+from ..settings import Settings, SettingsError
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,19 @@ class Loaded:
     bands: list[LoadedBand]
 
 
-def load_bands(source: str, settings: Settings) -> Loaded:
-    """A band that the gate refuses is as it was delivered, and is warned of."""
+def load_bands(source: str, settings: Settings, *, has_own_settings: bool = False) -> Loaded:
+    """A band that the gate refuses is as it was delivered, and is warned of.
+
+    `has_own_settings` says that the caller chose settings for this very file, which a product could not follow.
+    """
     with fetched(source, settings) as (copy, sandbox):
         header = reading(lambda: sandbox.call(steps.identify, copy))
         records: tuple[BandRecord, ...] = ()
+        if header.is_product and has_own_settings:
+            raise SettingsError(
+                f"{copy.file_name} is already a product, so settings= and config= cannot change it; leave them out, "
+                "or open its input, which `agri-destripe restore` gives back"
+            )
         if header.is_product:
             records = reading(lambda: sandbox.call(products.unpack_product, copy)).bands
         else:

@@ -62,12 +62,13 @@ def test_the_real_disk_lies_where_satpy_puts_it(real_disk):
 
 def test_a_refused_band_is_warned_of_and_keeps_its_stripes(granule, out):
     candidate = agri_destripe.process(granule, out, settings=STRICT).candidate
-    for path in (granule, candidate):
+    for path, settings in ((granule, STRICT), (candidate, None)):
         with pytest.warns(agri_destripe.BandRefused, match="the gate refused C14.*noise_reduction"):
-            dataset = opened(path, settings=STRICT)
+            dataset = opened(path, settings=settings)
         np.testing.assert_array_equal(dataset["C14"], by_satpy(granule, "C14"))
         assert (dataset.attrs["refused_bands"], dataset["C09"].attrs["destriping"]) == ("C14", "corrected")
         assert dataset["C14"].attrs["error_left_counts"] > 2
+        assert dataset["C14_flags"].all() and not dataset["C09_flags"].any()
 
 
 def test_the_flags_are_the_products(tmp_path, out):
@@ -76,15 +77,16 @@ def test_the_flags_are_the_products(tmp_path, out):
     with h5py.File(agri_destripe.process(granule, out, settings=lenient).product) as product:
         flags = opened(granule, settings=lenient)["C09_flags"]
         np.testing.assert_array_equal(flags, product["Destriping/C09_flags"])
-    assert flags.any() and flags.attrs["flag_meanings"] == "garbled stuck clipped"
+    assert flags.any() and flags.attrs["flag_meanings"] == "garbled stuck clipped not_destriped"
 
 
 def test_it_says_when_nothing_is_selected_and_names_the_cause_of_a_bad_file(tmp_path):
     granule = replace(TINY, bands=(2,)).write(tmp_path)[0]
     with pytest.warns(UserWarning, match="no band .* is selected"):
-        assert list(opened(granule)) == ["C02"]
+        assert opened(granule)["C02"].attrs["destriping"] == "not selected"
     with warnings.catch_warnings(action="error", category=UserWarning):
-        assert list(opened(granule, settings={"solar": {"method": "scanline"}}, drop_variables="C02")) == []
+        dataset = opened(granule, settings={"solar": {"method": "scanline"}}, drop_variables="C02")
+    assert list(dataset) == ["scan_duration", "satellite_longitude"]
     granule.write_bytes(b"<html>")
     with pytest.raises(Exception, match="not an HDF5 file"):
         opened(granule)
