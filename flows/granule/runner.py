@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 from destripe_core.agri.errors import BadGranule, NothingToDo
@@ -57,12 +56,19 @@ class Runner:
 
     def run_together(self, steps: Mapping[str, Callable[[], Value]], width: int) -> list[Value]:
         """The results in order. After a step has failed for good, no other is begun."""
-        pool = ThreadPoolExecutor(width)
+        pool, failures = ThreadPoolExecutor(width), list[BaseException]()
+
+        def run_unless_failed(name: str) -> Value:
+            if failures:
+                raise failures[0]
+            try:
+                return self.run(name, steps[name])
+            except BaseException as error:
+                failures.append(error)
+                raise
+
         try:
-            futures = [
-                pool.submit(contextvars.copy_context().run, partial(self.run, name, step))
-                for name, step in steps.items()
-            ]
+            futures = [pool.submit(contextvars.copy_context().run, run_unless_failed, name) for name in steps]
             return [future.result() for future in futures]
         finally:
             pool.shutdown(cancel_futures=True)
