@@ -40,6 +40,8 @@ _LOWEST_PRIORITY = 19
 LANES = 2
 # The kernels bring their own threads, and pydantic's search for plugins reads a file of every installed package.
 LEAN = {"OPENBLAS_NUM_THREADS": "1", "PYDANTIC_DISABLE_PLUGINS": "__all__"}
+# A child outlives the call that started it, and talks to no store or server, so it is given none of their secrets.
+_WITHHELD = ("AWS_", "AGRI_DESTRIPE_", "PREFECT_")
 # The steps of one granule follow each other sooner than this.
 _IDLE_SECONDS = 1.0
 # A thread that returns from native code waits this long for the interpreter. At Python's own 5 ms, it would hardly get
@@ -65,11 +67,13 @@ class _Child:
     def __init__(self, background: bool) -> None:
         pairs = [socket.socketpair() for _ in range(LANES)]
         theirs = [pair[1].fileno() for pair in pairs]
-        program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({theirs}, {background})"
+        program = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve({theirs}, {background})"
+        path = [entry for entry in sys.path if isinstance(entry, str)]  # `import` passes over any other.
+        variables = {name: value for name, value in os.environ.items() if not name.upper().startswith(_WITHHELD)}
         # In a session of its own, a signal that asks the service to finish its work does not end that work.
         self.process = subprocess.Popen(
-            [sys.executable, "-c", program], pass_fds=theirs, start_new_session=True,
-            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, env=heap.ENVIRONMENT | LEAN | os.environ,
+            [sys.executable, "-c", program, *path], pass_fds=theirs, start_new_session=True,
+            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, env=heap.ENVIRONMENT | LEAN | variables,
         )  # fmt: skip
         self.lanes: SimpleQueue[Connection] = SimpleQueue()
         for ours, other in pairs:
@@ -212,6 +216,7 @@ def _answer(descriptor: int, deadlines: dict[int, float]) -> None:
             reply = _attempt(partial(function, *args, **kwargs))
             expect_done_in(0)
             connection.send(reply)
+            del args, kwargs, reply  # The settings among them may hold keys.
             if not connection.poll(_IDLE_SECONDS) and not any(deadlines.copy().values()):
                 heap.hand_back_freed_memory()
     finally:
