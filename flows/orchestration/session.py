@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from prefect.events.worker import EventsWorker
@@ -18,7 +19,7 @@ from .run_log import join_logs
 
 _DRAIN_SECONDS = 10
 _KEYS = {"access_key_id", "secret_access_key"}
-_given_here: Settings | None = None
+_given_here: ContextVar[Settings] = ContextVar("given_here")
 
 
 @contextmanager
@@ -34,9 +35,11 @@ def connected_to(url: str) -> Iterator[None]:
 
 
 def as_parameter(settings: Settings) -> dict[str, Any]:
-    """The settings for a flow run: those that were given, less the secrets. A run in this process still gets those."""
-    global _given_here
-    _given_here = settings
+    """The settings for a flow run: those that were given, less the secrets.
+
+    A run that is started from the caller's context still gets those. Each call of the library has a context of its own.
+    """
+    _given_here.set(settings)
     secret: dict[str, Any] = {"monitoring": {"webhook_url"}, "stores": {"__all__": _KEYS}, "deployment": True}
     return settings.model_dump(mode="json", exclude_unset=True, exclude=secret)
 
@@ -64,7 +67,7 @@ def begin_run(given: dict[str, Any] | None, collection: str | None = None) -> Se
 def _with_secrets(settings: Settings) -> Settings:
     """Keys go only to the bucket and the endpoint that they were configured for."""
     try:
-        own = _given_here or load_settings()
+        own = _given_here.get(None) or load_settings()
     except SettingsError as error:
         log.warning("the worker's own settings, and so its secrets, cannot be read", error=str(error))
         return settings

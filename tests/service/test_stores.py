@@ -10,6 +10,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import Context
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -155,13 +156,12 @@ def test_a_worker_adds_its_own_keys_to_a_runs_settings_for_the_same_endpoint_onl
 
     store = {"url": "s3://drop", "endpoint_url": "http://127.0.0.1:9"}
     own = quick(stores={"in": store | {"access_key_id": "id", "secret_access_key": "hush"}})
-    parameter = session.as_parameter(own)
-    monkeypatch.setattr(session, "_given_here", None)
+    parameter = Context().run(session.as_parameter, own)
     for name, value in session.secret_variables(own).items():
         monkeypatch.setenv(name, value)
-    assert session.begin_run(parameter).stores == own.stores
+    assert Context().run(session.begin_run, parameter).stores == own.stores
     elsewhere = {"stores": {"in": store | {"endpoint_url": "http://127.0.0.1:10"}}}
-    assert session.begin_run(elsewhere).stores["in"].secret_access_key is None
+    assert Context().run(session.begin_run, elsewhere).stores["in"].secret_access_key is None
 
 
 def test_a_rotated_key_file_is_read_again(s3, tmp_path, monkeypatch):

@@ -1,0 +1,51 @@
+"""The library leaves the program that calls it as it was."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from flows.prefect_environment import ENVIRONMENT
+from tests.support import eventually
+from tests.tiny import NAME, content
+
+# Prefect's telemetry stays off without our variables.
+QUIET = """
+server.analytics_enabled = false
+cloud.enable_orchestration_telemetry = false
+telemetry.enable_resource_metrics = false
+"""
+
+
+@pytest.fixture
+def host(tmp_path):
+    """Runs a user's program beside a good and a bad granule, with none of our variables set, and gives its output."""
+    (tmp_path / NAME).write_bytes(content())
+    (tmp_path / "bad").mkdir()
+    (tmp_path / "bad" / NAME).write_bytes(content("cut"))
+    (tmp_path / "prefect.toml").write_text(QUIET)
+
+    def run(program):
+        bare = {
+            name: value for name, value in os.environ.items() if name not in ENVIRONMENT and "proxy" not in name.lower()
+        }
+        done = subprocess.run([sys.executable, "-c", program, NAME], env=bare, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+def test_keys_given_to_one_call_do_not_reach_the_next(api, s3, host):
+    seen = []
+    s3.quirk = lambda _, __, headers: seen.append(headers["Authorization"].split("Credential=")[1].split("/")[0])
+    host("""
+import sys, agri_destripe
+store = {"url": "s3://drop"}
+keyed = store | {"access_key_id": "first", "secret_access_key": "hush"}
+agri_destripe.process("s3://drop/" + sys.argv[1], "out", settings={"stores": {"in": keyed}})
+agri_destripe.granule_flow("s3://drop/" + sys.argv[1], "out", {"stores": {"in": store}}, return_state=True)
+""")
+    assert (seen[0], seen[-1]) == ("first", "testing")
