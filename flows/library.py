@@ -12,6 +12,7 @@ from destripe_core.records import BandRecord
 from .granule.pipeline import process_granule
 from .granule.runner import Runner
 from .logs import configure_logs
+from .machine.host_logging import host_logging_kept
 from .outcome import BandRefused, NeedsAttention, Outcome, Status
 from .prefect_environment import configured_api
 from .settings import Settings, SettingsError, load_settings
@@ -56,7 +57,9 @@ def process(
     in_force = load_settings(None if config is None else Path(config), **flags)
     configure_logs(in_force.logs)
     open_file(os.fspath(source))
-    outcome = granule_runner(os.fspath(out), in_force)(os.fspath(source))
+    with host_logging_kept():
+        run = granule_runner(os.fspath(out), in_force)
+    outcome = run(os.fspath(source))
     if outcome.status.is_held:
         from .monitoring.sending import tell
 

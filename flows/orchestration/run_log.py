@@ -9,9 +9,9 @@ import logging
 from contextlib import suppress
 from contextvars import ContextVar
 
+import prefect.main  # noqa: F401  # It sets up Prefect's logging, once. A second time would reset the host's levels.
 from prefect.exceptions import MissingContextError
 from prefect.logging import get_run_logger
-from prefect.logging.configuration import setup_logging
 from prefect.logging.handlers import PrefectConsoleHandler
 
 from .. import logs
@@ -24,7 +24,6 @@ _relaying = ContextVar("relaying", default=False)
 
 def join_logs() -> None:
     logs.listeners.append(_to_the_run)
-    setup_logging()  # Prefect does it lazily, and its console handler must exist by now.
     for handler in logging.getLogger().handlers:
         if isinstance(handler, PrefectConsoleHandler):
             handler.addFilter(_is_for_prefects_console)

@@ -49,3 +49,45 @@ agri_destripe.process("s3://drop/" + sys.argv[1], "out", settings={"stores": {"i
 agri_destripe.granule_flow("s3://drop/" + sys.argv[1], "out", {"stores": {"in": store}}, return_state=True)
 """)
     assert (seen[0], seen[-1]) == ("first", "testing")
+
+
+def test_no_import_or_call_sets_an_environment_variable(served, webhook, host):
+    host(f"""
+import os, sys
+before = dict(os.environ)
+import agri_destripe, destripe_core, numpy, xarray
+destripe_core.detect(numpy.random.default_rng(0).random((64, 64)))
+product = agri_destripe.process(sys.argv[1], "out").product
+xarray.open_dataset(product, engine="agri_destripe").load()
+agri_destripe.process("bad/" + sys.argv[1], "out", settings={{"monitoring": {{"webhook_url": "{webhook.url}"}}}})
+if {served}:
+    agri_destripe.outcome_of(agri_destripe.granule_flow(sys.argv[1], "out", return_state=True))
+assert os.environ == before, os.environ.items() ^ before.items()
+""")
+    assert len(webhook.texts) == 1
+
+
+@pytest.mark.parametrize(
+    "set_up",
+    [
+        "",
+        "logging.basicConfig(filename='log', filemode='w', level='INFO'); logging.getLogger('uvicorn').setLevel(1)",
+        "from prefect import flow; logging.getLogger().setLevel('INFO'); logging.getLogger('prefect').setLevel(15)",
+    ],
+    ids=["none", "its own", "Prefect's"],
+)
+def test_process_leaves_the_hosts_logging_as_it_is(api, host, set_up):
+    run = host(f"""
+import logging, sys
+{set_up}
+def state():
+    loggers = [logging.getLogger(name) for name in names]
+    return [(one.level, one.propagate, [(to, to._closed) for to in one.handlers]) for one in loggers]
+names = ["", *logging.Logger.manager.loggerDict]
+before = state()
+import agri_destripe
+print(agri_destripe.process(sys.argv[1], "out").flow_run)
+assert state() == before
+""").strip()
+    logs = api.post("/logs/filter", json={"logs": {"flow_run_id": {"any_": [run]}}}).json()
+    assert any("was published" in line["message"] for line in logs)
