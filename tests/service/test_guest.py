@@ -91,3 +91,42 @@ assert state() == before
 """).strip()
     logs = api.post("/logs/filter", json={"logs": {"flow_run_id": {"any_": [run]}}}).json()
     assert any("was published" in line["message"] for line in logs)
+
+
+def test_a_subflow_has_our_heartbeat_and_time_limits_whatever_the_hosts_pace(api, host, tmp_path):
+    (tmp_path / "prefect.toml").write_text(QUIET + "flows.heartbeat_frequency = 3600\n")
+    run, *timeouts = json.loads(
+        host("""
+import json, sys, threading
+from prefect import flow
+from prefect.settings import get_current_settings
+import agri_destripe
+from agri_destripe.orchestration import granule, hosting
+
+beats, timeouts, emit, work = threading.Semaphore(0), [], hosting.emit_event, granule.process_granule
+hosting.HEARTBEAT_SECONDS = 0.5
+hosting.emit_event = lambda *event: (emit(*event), beats.release())
+
+def slow(*arguments):
+    timeouts.append(get_current_settings().api.request_timeout)
+    assert beats.acquire(timeout=60) and beats.acquire(timeout=60)
+    return work(*arguments)
+
+granule.process_granule = slow
+
+@flow
+def theirs():
+    run = agri_destripe.granule_flow(sys.argv[1], "out").flow_run
+    print(json.dumps([run, *timeouts, get_current_settings().api.request_timeout]))
+
+theirs()
+""")
+    )
+    assert timeouts == [20, 60]
+    # As the automation for dead runs selects them.
+    wanted = {
+        "event": {"name": ["prefect.flow-run.heartbeat"]},
+        "resource": {"id": [f"prefect.flow-run.{run}"]},
+        "related": {"labels": {"prefect.resource.role": "flow", "prefect.resource.name": "destripe-granule"}},
+    }
+    eventually(lambda: api.post("/events/filter", json={"filter": wanted}).json()["total"] >= 3)
