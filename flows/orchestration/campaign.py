@@ -32,8 +32,9 @@ from ..outcome import Outcome, Status
 from ..settings import Settings
 from ..tables import Table
 from ..text import describe, label_of
+from .announcing import announce, send_missed
 from .patience import best_effort
-from .reporting import announce, publish_report
+from .reporting import publish_report
 from .results import end_state, outcome_state, result_of
 from .session import as_parameter, begin_run
 
@@ -63,7 +64,7 @@ def granule_task(source: str, out: str, campaign: str, settings: dict[str, Any])
     # The return type is quoted because Dask pickles it, and with some versions its scheduler cannot load State[Any].
     in_force = begin_run(settings)
     outcome = process_granule(source, out, in_force, Runner(in_force.retries, flow_run=flow_run.id, campaign=campaign))
-    announce(outcome, in_force)
+    announce(outcome, out, in_force)
     return outcome_state(outcome)
 
 
@@ -122,6 +123,7 @@ def campaign_flow(
                 if outcome.status is Status.FAILED:
                     failures[delivery.id] = outcome
                 progress.advance()
+    send_missed(out, in_force)
     if progress.done < len(plan.pending):
         return Cancelled(message=f"interrupted after {progress.done} granules; the same request resumes it")
     report = within(LONG_STEP * limit, "the campaign's report", partial(conclude, plan, failures, progress.seconds))

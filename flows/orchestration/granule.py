@@ -27,8 +27,9 @@ from ..settings import Settings
 from ..tables import outcome_table
 from ..text import describe, label_of
 from . import patience
+from .announcing import announce
 from .hosting import GuestFlow, with_heartbeat
-from .reporting import announce, publish_report, report_granule
+from .reporting import publish_report, report_granule
 from .results import end_state, leave_for_the_caller, outcome_state, result_of
 from .session import as_parameter, begin_run
 from .tasks import TaskRunner
@@ -180,20 +181,25 @@ def _runner(settings: Settings) -> Runner:
 
 def _conclude(outcome: Outcome, out: str, settings: Settings) -> State[Any]:
     """A caller gathers the alerts of many runs. A run on a worker has none, and sends its own."""
+    announce(outcome, out, settings)  # First, since a caller that has its outcome may exit.
     if caller := _caller.get(None):
         caller.outcome.set_result(outcome)
     elif outcome.status.is_held:
         tell(out, settings)
     leave_for_the_caller(outcome, settings)
     report_granule(outcome, settings)
-    announce(outcome, settings)
     return outcome_state(outcome)
 
 
 def flow_runner(out: str, settings: Settings) -> Callable[[str], Outcome]:
     """A function from an input to its outcome, which does not raise and does not need Prefect to be up."""
-    # If a run that broke off got as far as publishing, the second one skips.
-    return lambda source: run_granule(source, out, settings) or process_granule(source, out, settings)
+
+    def without_a_run(source: str) -> Outcome:
+        # If a run that broke off got as far as publishing, this one skips.
+        announce(outcome := process_granule(source, out, settings), out, settings)
+        return outcome
+
+    return lambda source: run_granule(source, out, settings) or without_a_run(source)
 
 
 def run_granule(source: str, out: str, settings: Settings) -> Outcome | None:

@@ -16,7 +16,7 @@ from ..outcome import Outcome
 from ..settings import Settings
 from ..storage import open_file
 from ..tables import Table, band_tables
-from ..text import label_of, markdown, printable
+from ..text import label_of, markdown
 from .patience import best_effort
 
 GRANULE_EVENT = "agri-destripe.granule"
@@ -55,30 +55,18 @@ def report_granule(outcome: Outcome, settings: Settings) -> None:
     publish_report("granule-report", headline, band_tables(outcome.bands), settings, picture, below)
 
 
-def send_alert(subject: str, body: str) -> None:
-    """Unlike `emit_event`, this raises if the server has not taken the event."""
-    resource = Resource({"prefect.resource.id": ALERT_EVENT})
-    event = Event(event=ALERT_EVENT, resource=resource, payload={"subject": subject, "body": body})
+def post_events(events: Iterable[Event]) -> None:
+    """Unlike `emit_event`, this raises if the server has not taken them."""
     with get_client(sync_client=True) as client:
-        client.request("POST", "/events", json=[event.model_dump(mode="json")]).raise_for_status()
+        client.request("POST", "/events", json=[event.model_dump(mode="json") for event in events]).raise_for_status()
+
+
+def send_alert(subject: str, body: str) -> None:
+    resource = Resource({"prefect.resource.id": ALERT_EVENT})
+    post_events([Event(event=ALERT_EVENT, resource=resource, payload={"subject": subject, "body": body})])
 
 
 def sign_of_life(settings: Settings) -> None:
     """From a watcher or a scheduled scan, which then tells of silent series itself."""
     resource = {"prefect.resource.id": "agri-destripe.watcher", INGEST_LABEL: "live"}
     best_effort("a sign of life", settings.retries.prefect_seconds, partial(emit_event, ALIVE_EVENT, resource))
-
-
-def announce(outcome: Outcome, settings: Settings) -> None:
-    resource = {
-        "prefect.resource.id": f"{GRANULE_EVENT}.{outcome.granule or 'unnamed'}",
-        "prefect.resource.name": label_of(outcome.granule or outcome.input),
-        INGEST_LABEL: "campaign" if outcome.campaign else "live",
-    }
-    fields = {
-        name: getattr(outcome, name) for name in ("status", "reason", "collection", "input", "product", "provenance")
-    }
-    payload = {name: printable(value) if value else value for name, value in fields.items()}
-    payload["granule"] = outcome.granule
-    emit = partial(emit_event, f"{GRANULE_EVENT}.{outcome.status}", resource=resource, payload=payload)
-    best_effort("the event", settings.retries.prefect_seconds, emit)

@@ -7,6 +7,7 @@ from ..ingest.hints import hints_from
 from ..ingest.watcher import Watcher
 from ..logs import log
 from ..machine.deadline import within
+from ..machine.repeating import repeated
 from ..machine.systemd import watchdog_fed
 from ..monitoring.metrics import serving
 from ..monitoring.sending import tell
@@ -14,6 +15,7 @@ from ..monitoring.sentry import Sentry
 from ..outcome import Outcome
 from ..settings import Settings
 from ..storage import open_store
+from .outbox import Outbox
 
 
 class Service:
@@ -25,18 +27,21 @@ class Service:
 
     def run_once(self) -> list[Outcome]:
         work, outcomes = self.watcher.once(), []
-        if self.watcher.waiting:
+        if self.watcher.waiting or Outbox(self._out, self._settings).waiting():
             warm_up()
             from . import granule  # noqa: F401  # Here, since threads that import it together can deadlock.
+            from .announcing import send_missed
             from .embedded import prefect_api
 
             with prefect_api(self._out, self._settings):
                 outcomes = list(work)
+                send_missed(self._out, self._settings)
         tell(self._out, self._settings)
         return outcomes
 
     def run_forever(self) -> None:
         from . import granule  # noqa: F401
+        from .announcing import send_missed
         from .embedded import prefect_api
         from .reporting import sign_of_life
 
@@ -45,6 +50,7 @@ class Service:
         with (
             serving(watcher, settings.monitoring) as metrics,
             prefect_api(self._out, settings),
+            repeated(settings.watch.scan_seconds, lambda: send_missed(self._out, settings)),
             hints_from(watcher.inbox.store, settings.watch, watcher.hint),
             sentry.on_duty(),
             watchdog_fed(lambda: not watcher.vitals.is_stuck),

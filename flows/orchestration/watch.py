@@ -10,6 +10,7 @@ from ..ingest.watcher import Watcher
 from ..monitoring.sending import tell
 from ..monitoring.sentry import Sentry
 from ..outcome import Status
+from .announcing import send_missed
 from .granule import flow_runner
 from .reporting import sign_of_life
 from .results import end_state
@@ -26,6 +27,7 @@ def scan_flow(inbox: str, out: str, settings: dict[str, Any] | None = None) -> S
         settings: Tables as in the settings file. If there are none, the worker's own apply.
     """
     in_force = begin_run(settings)
+    send_missed(out, in_force)
     watcher = Watcher(inbox, out, in_force, flow_runner(out, in_force))
     counts, sentry = Counter[Status](), Sentry(out, in_force, partial(sign_of_life, in_force), at_once=False)
     with sentry.on_duty():
