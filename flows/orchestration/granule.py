@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import ContextVar
-from functools import partial
 from threading import Lock
 from typing import Annotated, Any
 
@@ -28,7 +27,7 @@ from ..tables import outcome_table
 from ..text import describe, label_of
 from . import patience
 from .announcing import announce
-from .hosting import GuestFlow, with_heartbeat
+from .hosting import guest_flow
 from .reporting import publish_report, report_granule
 from .results import end_state, leave_for_the_caller, outcome_state, result_of
 from .session import as_parameter, begin_run
@@ -60,8 +59,7 @@ def _run_name() -> str:
     return label_of(os.fspath(flow_run.parameters["source"]))
 
 
-@partial(GuestFlow, name="destripe-granule", flow_run_name=_run_name, persist_result=False)
-@with_heartbeat
+@guest_flow("destripe-granule", _run_name)
 def granule_flow(source: Location, out: Location, settings: dict[str, Any] | None = None) -> State[Any]:
     """Detect, correct, gate and publish one granule.
 

@@ -19,7 +19,14 @@ Value = TypeVar("Value")
 _DEFAULTS = {getattr(settings, name): value for name, value in ENVIRONMENT.items() if name.startswith("PREFECT_")}
 
 
-class GuestFlow(Flow[Arguments, Value]):
+def guest_flow(
+    name: str, run_name: Callable[[], str]
+) -> Callable[[Callable[Arguments, Value]], Flow[Arguments, Value]]:
+    """In place of `prefect.flow`."""
+    return lambda body: _GuestFlow(_with_heartbeat(body), name=name, flow_run_name=run_name, persist_result=False)
+
+
+class _GuestFlow(Flow[Arguments, Value]):
     """For the length of a call, telemetry is off and the API's timeouts are short, unless the host has set them."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -27,7 +34,7 @@ class GuestFlow(Flow[Arguments, Value]):
             return super().__call__(*args, **kwargs)
 
 
-def with_heartbeat(body: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+def _with_heartbeat(body: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Prefect's own heartbeat has the host's pace, which may be too slow for the automation that ends dead runs."""
 
     @wraps(body)
