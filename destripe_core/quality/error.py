@@ -79,6 +79,12 @@ def unexpected_variance(noise: Noise) -> float:
     )
 
 
+def untouched_error(analysis: Analysis, noise: Noise, variance: float, stray: float) -> float:
+    """The rms in counts of a band that is left alone, from its `uncorrected_variance` and that of `stray` stripes."""
+    # Whole counts turn a stripe of a fraction of one into a larger error.
+    return float((analysis.field.unit**2 * (variance + unexpected_variance(noise) + stray) + 1 / 12) ** 0.5)
+
+
 def uncorrected_variance(analysis: Analysis) -> float:
     """Of the stripes in an image that is left alone, including what shows too faintly to count as detected."""
     found, unit = analysis.detection, analysis.field.unit

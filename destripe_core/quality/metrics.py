@@ -17,7 +17,7 @@ from destripe_core.arrays import Counts, Field, Floats
 from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise, measure_noise
 from destripe_core.quality import windows
-from destripe_core.quality.error import Expectation, uncorrected_variance, unexpected_variance
+from destripe_core.quality.error import Expectation, uncorrected_variance, untouched_error
 from destripe_core.quality.faint import faint_power
 from destripe_core.quality.leak import Sums, scene_leak, unevenness
 from destripe_core.quality.steps import Steps
@@ -157,8 +157,7 @@ def measure_untouched(analysis: Analysis, noise: Noise) -> Metrics:
     """The error and the worst stripe of a band that is not corrected."""
     unit, variance = analysis.field.unit, uncorrected_variance(analysis)
     worst, stray = _by_the_steps(analysis, analysis.field, variance)
-    # Whole counts turn a stripe of a fraction of one into a larger error.
-    error = (unit**2 * (variance + unexpected_variance(noise) + stray) + 1 / 12) ** 0.5
+    error = untouched_error(analysis, noise, variance, stray)
     return Metrics(error_before=error, error_left=error, **worst.as_metrics(unit))
 
 
