@@ -107,6 +107,7 @@ class Flagged(Model):
     rows: int
     share: float
     sha256: str
+    saturated: int = 0
 
 
 class BandOutcome(StrEnum):
