@@ -29,6 +29,10 @@ def parse_period(text: str, now: datetime | None = None) -> tuple[datetime, date
     if plain.lower() == "now":
         return now, now
     if ago := _AGO.fullmatch(plain):
+        if ago[2].lower() == "m":
+            raise ValueError(
+                f"{text!r} could be minutes or months; write {ago[1]}min, or days such as {30 * int(ago[1])}d"
+            )
         moment = now - timedelta(**{_UNITS[ago[2][0].lower()]: int(ago[1])})
         return moment, moment
     if plain.lower() in ("today", "yesterday"):
