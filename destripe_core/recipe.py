@@ -98,11 +98,11 @@ class Recipe(Model):
 
     def trials(self, platform: str, channel: Channel) -> tuple[Trial, ...]:
         """The methods to try on a band, in order; none if the band is not selected."""
-        return tuple(Trial(name, parse_parameters(name, params)) for name, params in self._choices(platform, channel))
+        return tuple(Trial(name, parse_parameters(name, params)) for name, params in self.choices(platform, channel))
 
     def methods(self, platform: str, channel: Channel) -> tuple[str, ...]:
         """Only their names, which spares loading them and the compiler."""
-        return tuple(name for name, _ in self._choices(platform, channel))
+        return tuple(name for name, _ in self.choices(platform, channel))
 
     def gate_for(self, platform: str, channel: Channel) -> Gate:
         own = {key: limit for choice in self._applying(platform, channel) for key, limit in choice.gate.items()}
@@ -128,7 +128,7 @@ class Recipe(Model):
         return {"bands": bands, **self.model_dump(mode="json", include={"detection", "gate"}), "band_gates": gates}
 
     def selects(self, platform: str, channel: Channel) -> bool:
-        return bool(self._choices(platform, channel))
+        return bool(self.choices(platform, channel))
 
     def _applying(self, platform: str, channel: Channel) -> list[Choice]:
         """The choices that bear on a band, from the widest to the narrowest."""
@@ -141,7 +141,8 @@ class Recipe(Model):
             return [self.defaults.changed(gate={}), Choice(gate=self.solar.gate), *named]
         return [self.solar, *named]
 
-    def _choices(self, platform: str, channel: Channel) -> list[tuple[str, dict[str, JsonValue]]]:
+    def choices(self, platform: str, channel: Channel) -> list[tuple[str, dict[str, JsonValue]]]:
+        """The methods to try on a band, each with the parameters that were given for it."""
         method, fallback = DEFAULT_METHOD, tuple[str, ...]()
         params: dict[str, JsonValue] = {}
         for choice in self._applying(platform, channel):
@@ -177,7 +178,7 @@ class Recipe(Model):
 
     def _check_band(self, platform: str, channel: Channel) -> None:
         self.gate_for(platform, channel)
-        for method, params in self._choices(platform, channel):
+        for method, params in self.choices(platform, channel):
             if method == NO_METHOD:
                 raise ValueError('"none" is no fallback; set gate.on_failure = "passthrough" instead')
             if params:

@@ -11,8 +11,8 @@ from destripe_core.agri.names import GranuleName
 PROVENANCE, QUICKLOOK = ".json", ".png"
 LEDGER, CAMPAIGNS, CHANGES, STATE = "ledger", "campaigns", "changes", "state"
 PUBLISHED, QUARANTINE, SUPERSEDED, CATALOG = "published", "quarantine", "superseded", "catalog"
-ROOT_CATALOG = "catalog.json"
-OUTPUT_FOLDERS = (PUBLISHED, QUARANTINE, SUPERSEDED, CATALOG, "names", LEDGER, CAMPAIGNS, CHANGES, STATE)
+COLLECTIONS, ROOT_CATALOG = "collections", "catalog.json"
+OUTPUT_FOLDERS = (PUBLISHED, QUARANTINE, SUPERSEDED, CATALOG, "names", LEDGER, CAMPAIGNS, CHANGES, STATE, COLLECTIONS)
 
 
 class NewerFormat(Exception):
@@ -55,7 +55,7 @@ class Place:
 
     @property
     def pruned(self) -> str:
-        """Is there if products of that day have been deleted on purpose."""
+        """Is there if products of that day were deleted on purpose under ledger version 2."""
         return f"names/{self.day}/pruned"
 
     def published(self, file_name: str) -> str:

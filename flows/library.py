@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from destripe_core.records import BandRecord
 
+from .collection import check_collection
 from .granule.pipeline import process_granule
 from .granule.runner import Runner
 from .logs import configure_logs
@@ -51,7 +52,7 @@ def process(
         The fields of `process --json`. A granule that is held or has failed is an outcome too, so look at its `status`.
 
     Raises:
-        SettingsError: A setting or a location is wrong. No work has begun then.
+        SettingsError: A setting or a location is wrong, or the collection has other settings. No work has begun then.
     """
     flags = dict(settings or {}) | ({"collection": collection} if collection else {})
     in_force = load_settings(None if config is None else Path(config), **flags)
@@ -70,8 +71,12 @@ def process(
 def granule_runner(
     out: str, settings: Settings, on_step: Callable[[str], None] = lambda _: None
 ) -> Callable[[str], Outcome]:
-    """A function from an input to its outcome, which does not raise. It runs a flow if there is a Prefect API."""
+    """A function from an input to its outcome, which does not raise. It runs a flow if there is a Prefect API.
+
+    Raises `SettingsError` at once if the collection is corrected in another way.
+    """
     out = open_store(out).location()
+    check_collection(out, settings)
     if configured_api():
         from .orchestration.granule import flow_runner
 

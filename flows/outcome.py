@@ -10,8 +10,8 @@ from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 from destripe_core.records import BandRecord
 
-# The content of version 2 only added keys to the bands, so a line of version 1 reads as one in which they are unset.
-LEDGER_VERSION: Final = 2
+# Each version only added keys, so an earlier entry reads as one in which they are unset.
+LEDGER_VERSION: Final = 3
 # A live granule arrives within the first of these after its slot. An outage of up to the second counts as latency.
 _LATEST_ARRIVAL, _LONGEST_OUTAGE = timedelta(hours=3), timedelta(days=1)
 
@@ -58,18 +58,20 @@ class Outcome(Model):
     Attributes:
         granule: The granule's usual name, if the input could be identified.
         delivery: Identifies the version of the file that was read, in the ledger.
+        same_as: The `delivery` of an earlier file with these bytes, if this is that file touched or moved.
         provenance: The product's STAC Item, or the report on a quarantined candidate.
         candidate: The corrected file that is held in quarantine.
-        arrived: When the input reached its store, by that store's clock.
+        arrived: When its bytes reached the store, by that store's clock.
     """
 
-    format_version: Literal[1, 2] = LEDGER_VERSION
+    format_version: Literal[1, 2, 3] = LEDGER_VERSION
     input: str
     status: Status
     reason: str
     collection: str
     granule: str | None = None
     delivery: str | None = None
+    same_as: str | None = None
     input_sha256: str | None = None
     product: str | None = None
     provenance: str | None = None
@@ -84,11 +86,13 @@ class Outcome(Model):
 
     @property
     def latency_seconds(self) -> float | None:
-        """From arrival to publication, for a granule of the live feed. None for a campaign's or a backfill."""
+        """From arrival to publication, for a granule of the live feed. None for any other, or if a clock is wrong."""
         name = GranuleName.parse(self.granule or "")
         if self.status is not Status.PUBLISHED or self.campaign or name is None or self.arrived is None:
             return None
         if self.arrived - name.end > _LATEST_ARRIVAL or self.finished - name.end > _LONGEST_OUTAGE:
+            return None
+        if self.finished < max(name.start, self.arrived):
             return None
         return (self.finished - self.arrived).total_seconds()
 

@@ -6,11 +6,13 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+# A name may end in one of these, and still is that of its granule.
+PACKED = (".gz", ".bz2", ".xz", ".zip", ".z", ".7z", ".zst", ".tar", ".tgz", ".rar")
 _NAME = re.compile(
     r"(?:Z_SATE_C_[A-Z]{4}_[0-9]{14}_P_)?"
     r"(?P<platform>FY4[A-Z])-_AGRI--_N_(?P<region>[A-Z0-9]{1,8})_(?P<longitude>[A-Z0-9]{1,8})_L1-_(?P<kind>FDI|GEO)-"
     r"_MULT_NOM_(?P<start>[0-9]{14})_(?P<end>[0-9]{14})_(?P<resolution>[0-9]{4})M_(?P<version>[A-Z0-9]{1,8})"
-    r"\.(?:HDF5?|H5)",
+    rf"\.(?:HDF5?|H5)(?:{'|'.join(map(re.escape, PACKED))})*",
     re.IGNORECASE | re.ASCII,
 )
 

@@ -1,19 +1,19 @@
 """A static STAC catalogue of what is published: a root, a Collection for each of ours, and a Catalog for each day.
 
 Its Items are copies of the provenance files, less the bulky record. Those files are never changed, so a copy is also
-where an earlier release's product gets its footprint. Each day keeps a digest of its listing, and is left alone while
-that holds.
+where an earlier release's product gets its footprint. Each day notes the version of every provenance that it has
+copied, so only what has changed is read.
 """
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import TypeVar
 
 import pystac
 
@@ -25,103 +25,159 @@ from destripe_core.agri.projection import Projection
 from ..granule.footprint import footprint
 from ..granule.provenance import Provenance
 from ..granule.tools import header_of
-from ..layout import CATALOG, PROVENANCE, PUBLISHED, QUICKLOOK, ROOT_CATALOG, NewerFormat, collection_key, href
+from ..layout import CATALOG, LEDGER, PROVENANCE, PUBLISHED, QUICKLOOK, ROOT_CATALOG, Place, collection_key, href
 from ..settings import Settings
-from ..storage import Entry, Store
+from ..storage import Conflict, Entry, Store
 from ..text import describe
+from .catalog_files import DESCRIPTION, FORMAT_VERSION, GEOJSON, SUMMARY, VERSION, CatalogFile, Json, NotOurs, day_key
 
-FORMAT_VERSION = 1
-_VERSION, _SUMMARY = "destripe:format_version", "destripe:summary"
-_JSON, _GEOJSON = "application/json", "application/geo+json"
-Json = dict[str, Any]
+Value = TypeVar("Value")
+_ROUNDS = 12
+_GLOBE = [-180.0, -90.0, 180.0, 90.0]
 
 
 @dataclass
-class Catalogued:
-    """`problems` names the products that could not be listed."""
+class Catalogue:
+    """Brings the catalogue of an output up to date. It is safe beside others that do the same.
 
-    location: str
-    items: int = 0
+    Attributes:
+        problems: What could not be listed, and why.
+        wanted: The keys of all that it has found to belong in the catalogue.
+    """
+
+    store: Store
+    settings: Settings
     problems: list[str] = field(default_factory=list)
+    wanted: set[str] = field(default_factory=set)
 
+    def exists(self) -> bool:
+        with suppress(NotOurs):
+            return bool(CatalogFile.read(self.store, ROOT_CATALOG).content)
+        return False
 
-def refresh_catalog(store: Store, settings: Settings, *, delete_stale: bool = False) -> Catalogued:
-    """What is no longer published is no longer linked. Only with `delete_stale` are its files deleted too."""
-    _read(store, ROOT_CATALOG)
-    result, wanted, collections = Catalogued(store.location(ROOT_CATALOG)), set[str](), []
-    for collection, days in sorted(_published(store).items()):
-        summaries = {
-            _day_key(day): _refresh_day(store, collection, day, days[day], settings, result) for day in sorted(days)
-        }
-        wanted |= {_item_key(entry.key) for entries in days.values() for entry in entries}
-        if summaries := {key: summary for key, summary in summaries.items() if summary["items"]}:
-            collections.append(collection_key(collection))
-            _write(store, collections[-1], _collection(collection, summaries), ROOT_CATALOG, child=list(summaries))
-            result.items += sum(summary["items"] for summary in summaries.values())
-            wanted |= {collections[-1], *summaries}
-    root = pystac.Catalog(
-        "agri-destripe", "Destriped FY-4 AGRI Level-1 granules", extra_fields={_VERSION: FORMAT_VERSION}
-    )
-    _write(store, ROOT_CATALOG, root.to_dict(include_self_link=False), None, child=collections)
-    if delete_stale:
-        for entry in [entry for entry in store.list(CATALOG) if entry.key not in wanted]:
-            store.delete(entry.key, entry.version)
-    return result
+    def refresh(self) -> int:
+        """List all that is published and nothing else, and return how many that is. Raises `NotOurs` for the root."""
 
+        def refresh_all() -> int:
+            root, counts = CatalogFile.read(self.store, ROOT_CATALOG), {}
+            self.problems.clear()
+            for name in self._collections():
+                try:
+                    counts[collection_key(name)] = self._refresh_collection(name)
+                except NotOurs as error:
+                    self.problems.append(str(error))
+            _write_root(root, [key for key, count in counts.items() if count])
+            return sum(counts.values())
 
-def _published(store: Store) -> dict[str, dict[str, list[Entry]]]:
-    """The provenance files that have a product, by collection and by the day's folder."""
-    entries = {entry.key: entry for entry in store.list(PUBLISHED)}
-    found: dict[str, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
-    for key in sorted(entries):
-        day, _, file_name = key.removeprefix(f"{PUBLISHED}/").rpartition("/")
-        if GranuleName.parse(file_name) and key + PROVENANCE in entries:
-            found[day.partition("/")[0]][day].append(entries[key + PROVENANCE])
-    return found
+        return _until_unopposed(refresh_all)
 
+    def add(self, place: Place) -> None:
+        """Refresh the day of a granule that has been published. That costs the same however large the catalogue is."""
 
-def _refresh_day(
-    store: Store, collection: str, day: str, entries: list[Entry], settings: Settings, result: Catalogued
-) -> Json:
-    """Returns the day's summary: the number of its Items, and their extent."""
-    key = _day_key(day)
-    listing = hashlib.sha256(json.dumps([(entry.key, entry.version) for entry in entries]).encode()).hexdigest()
-    summary: Json = _read(store, key).get(_SUMMARY, {})
-    if summary.get("listing") == listing:
+        def add_day() -> None:
+            collection = CatalogFile.read(self.store, collection_key(place.collection))
+            root = CatalogFile.read(self.store, ROOT_CATALOG)
+            day = CatalogFile.read(self.store, day_key(place.day))
+            if (extent := self._refresh_day(day, place.day, self._published(place.day)[place.day]))["items"]:
+                extents = [extent, *_extent_of(collection.content)]
+                _write_collection(collection, place.collection, extents, {day.key, *collection.children})
+                _write_root(root, {collection.key, *root.children})
+
+        _until_unopposed(add_day)
+
+    def delete_stale(self) -> Iterator[str]:
+        """After `refresh`, delete those of our files that it no longer links. Yields the keys that are left."""
+        yield from (links := set(self.store.links(CATALOG)) - {CATALOG})
+        for entry in [entry for entry in self.store.list(CATALOG, links) if entry.key not in self.wanted | links]:
+            try:
+                stale = CatalogFile.read(self.store, entry.key)
+            except NotOurs:
+                yield entry.key
+                continue
+            if not self._has_come_since(entry.key):
+                self.store.delete(entry.key, stale.version)
+
+    def _has_come_since(self, key: str) -> bool:
+        """Whether a watcher has meanwhile published what a file stands for."""
+        folder, _, file_name = (PUBLISHED + key.removeprefix(CATALOG)).rpartition("/")
+        named = "" if key.endswith(("/day.json", "/collection.json")) else file_name.removesuffix(".json")
+        return any(GranuleName.parse(entry.key.rpartition("/")[2]) for entry in self.store.list(folder, named=named))
+
+    def _collections(self) -> list[str]:
+        """A link that has no ledger of its own is an alias, and no collection."""
+        recorded = set(self.store.folders(LEDGER))
+        folders = self.store.folders(PUBLISHED)
+        return sorted(name for name in folders if name in recorded or not self._is_link(f"{PUBLISHED}/{name}"))
+
+    def _is_link(self, key: str) -> bool:
+        return next(self.store.links(key), None) == key
+
+    def _published(self, folder: str) -> dict[str, list[Entry]]:
+        """The provenance files that have a product in its right place, by the day's folder."""
+        entries = {entry.key: entry for entry in self.store.list(f"{PUBLISHED}/{folder}")}
+        found: dict[str, list[Entry]] = defaultdict(list)
+        for key in sorted(entries):
+            day, _, file_name = key.removeprefix(f"{PUBLISHED}/").rpartition("/")
+            name = GranuleName.parse(file_name)
+            if name and Place(day.partition("/")[0], name).day == day and key + PROVENANCE in entries:
+                found[day].append(entries[key + PROVENANCE])
+        return found
+
+    def _refresh_collection(self, name: str) -> int:
+        collection, days = CatalogFile.read(self.store, collection_key(name)), {}
+        for day, entries in sorted(self._published(name).items()):
+            try:
+                summary = self._refresh_day(CatalogFile.read(self.store, day_key(day)), day, entries)
+            except NotOurs as error:
+                self.problems.append(str(error))
+                continue
+            if summary["items"]:
+                days[day_key(day)] = summary
+        if days:
+            _write_collection(collection, name, list(days.values()), days)
+            self.wanted |= {collection.key, *days}
+        return sum(summary["items"] for summary in days.values())
+
+    def _refresh_day(self, file: CatalogFile, day: str, entries: list[Entry]) -> Json:
+        """Returns the day's summary: the number of its Items, and their extent."""
+        known, copied, name = file.content.get(SUMMARY, {}).get("copied", {}), {}, day.partition("/")[0]
+        for entry in entries:
+            file_name = entry.key.rpartition("/")[2]
+            try:
+                is_current = known.get(file_name, {}).get("version") == entry.version
+                copied[file_name] = known[file_name] if is_current else self._copy_item(entry, name, file.key)
+            except (BadGranule, FileNotFoundError, NotOurs) as error:
+                self.problems.append(f"{self.store.location(entry.key.removesuffix(PROVENANCE))}: {describe(error)}")
+        items = [_item_key(f"{PUBLISHED}/{day}/{file_name}") for file_name in copied]
+        summary = {"items": len(items), **_joined(copied.values()), "copied": copied}
+        catalog = pystac.Catalog(day.replace("/", "-"), f"The slots of {day}", extra_fields={SUMMARY: summary})
+        file.replace(catalog.to_dict(include_self_link=False), collection_key(name), item=items)
+        self.wanted |= set(items)
         return summary
-    items = {}
-    for entry in entries:
-        try:
-            items[_item_key(entry.key)] = _item(store, entry.key, collection, settings)
-        except (BadGranule, FileNotFoundError) as error:
-            result.problems.append(f"{store.location(entry.key.removesuffix(PROVENANCE))}: {describe(error)}")
-    for item_key, item in items.items():
-        _write(store, item_key, item, key, collection=[collection_key(collection)])
-    times = [item["properties"][end] for item in items.values() for end in ("start_datetime", "end_datetime")]
-    times.sort(key=datetime.fromisoformat)
-    summary = {
-        "listing": listing if len(items) == len(entries) else None,
-        "items": len(items),
-        "interval": times[:1] + times[-1:],
-        "bbox": _union([item["bbox"] for item in items.values() if "bbox" in item]),
-    }
-    catalog = pystac.Catalog(day.replace("/", "-"), f"The slots of {day}", extra_fields={_SUMMARY: summary})
-    _write(store, key, catalog.to_dict(include_self_link=False), collection_key(collection), item=list(items))
-    return summary
+
+    def _copy_item(self, provenance: Entry, collection: str, parent: str) -> Json:
+        """Returns what its day notes of it."""
+        file = CatalogFile.read(self.store, _item_key(provenance.key))
+        stored, product = self.store.read(provenance.key)[0], provenance.key.removesuffix(PROVENANCE)
+        if stored is None or Provenance.parse(stored) is None:
+            raise BadGranule("its provenance is damaged")
+        item: Json = json.loads(stored)
+        del item["properties"]["destripe:record"]
+        if "collection" not in item:
+            item |= _footprint_of_an_older_product(self.store, product, self.settings)
+        item["assets"]["provenance"] = {"type": GEOJSON, "roles": ["metadata"]}
+        for name, target in (("data", product), ("quicklook", product + QUICKLOOK), ("provenance", provenance.key)):
+            item["assets"][name]["href"] = href(target, seen_from=file.key)
+        file.replace(item | {"collection": collection}, parent, collection=[collection_key(collection)])
+        interval = [item["properties"]["start_datetime"], item["properties"]["end_datetime"]]
+        return {"version": provenance.version, "interval": interval, "bbox": item.get("bbox")}
 
 
-def _item(store: Store, provenance: str, collection: str, settings: Settings) -> Json:
-    stored, product, key = store.read(provenance)[0], provenance.removesuffix(PROVENANCE), _item_key(provenance)
-    if stored is None or Provenance.parse(stored) is None:
-        raise BadGranule("its provenance is damaged")
-    item: Json = json.loads(stored)
-    del item["properties"]["destripe:record"]
-    if "collection" not in item:
-        item |= _footprint_of_an_older_product(store, product, settings)
-    item["assets"]["provenance"] = {"type": _GEOJSON, "roles": ["metadata"]}
-    for name, target in (("data", product), ("quicklook", product + QUICKLOOK), ("provenance", provenance)):
-        item["assets"][name]["href"] = href(target, seen_from=key)
-    return item | {"collection": collection}
+def _until_unopposed(attempt: Callable[[], Value]) -> Value:
+    for _ in range(_ROUNDS - 1):
+        with suppress(Conflict):
+            return attempt()
+    return attempt()
 
 
 def _footprint_of_an_older_product(store: Store, key: str, settings: Settings) -> Json:
@@ -134,51 +190,49 @@ def _footprint_of_an_older_product(store: Store, key: str, settings: Settings) -
     return footprint(header.projection, header.geometry, header.shape)
 
 
-def _collection(name: str, days: dict[str, Json]) -> Json:
-    times = sorted(datetime.fromisoformat(time) for day in days.values() for time in day["interval"])
+def _write_root(file: CatalogFile, collections: Iterable[str]) -> None:
+    root = pystac.Catalog("agri-destripe", DESCRIPTION, extra_fields={VERSION: FORMAT_VERSION})
+    file.replace(root.to_dict(include_self_link=False), None, child=sorted(collections))
+
+
+def _write_collection(file: CatalogFile, name: str, extents: list[Json], days: Iterable[str]) -> None:
+    whole = _joined(extents)
     extent = pystac.Extent(
-        pystac.SpatialExtent([_union([day["bbox"] for day in days.values()])]),
-        pystac.TemporalExtent([[times[0], times[-1]]]),
+        pystac.SpatialExtent([whole["bbox"] or _GLOBE]),
+        pystac.TemporalExtent([[datetime.fromisoformat(time) for time in whole["interval"]]]),
     )
-    collection = pystac.Collection(
-        name, f"Destriped FY-4 AGRI Level-1 granules, collection {name}", extent, license="other"
-    )
-    return collection.to_dict(include_self_link=False)
+    collection = pystac.Collection(name, f"{DESCRIPTION}, collection {name}", extent, license="other")
+    file.replace(collection.to_dict(include_self_link=False), ROOT_CATALOG, child=sorted(days))
 
 
-def _union(boxes: list[list[float]]) -> list[float]:
-    """With one that crosses 180°, or with none at all, it has every longitude."""
-    west, south, east, north = zip(*(boxes or [[-180, -90, 180, 90]]), strict=True)
-    if any(box[0] > box[2] for box in boxes):
-        return [-180, min(south), 180, max(north)]
-    return [min(west), min(south), max(east), max(north)]
+def _extent_of(collection: Json) -> list[Json]:
+    if not collection:
+        return []
+    extent = collection["extent"]
+    return [{"bbox": extent["spatial"]["bbox"][0], "interval": extent["temporal"]["interval"][0]}]
 
 
-def _day_key(day: str) -> str:
-    return f"{CATALOG}/{day}/day.json"
+def _joined(extents: Iterable[Json]) -> Json:
+    extents = list(extents)
+    times = sorted((time for extent in extents for time in extent["interval"]), key=datetime.fromisoformat)
+    boxes = [extent["bbox"] for extent in extents if extent["bbox"]]
+    return {"interval": times[:1] + times[-1:], "bbox": union(boxes) if boxes else None}
+
+
+def union(boxes: list[list[float]]) -> list[float]:
+    """The narrowest box round all. One that crosses 180° has its west greater than its east."""
+
+    def width(west: float, east: float) -> float:
+        return east - west if west <= east else east - west + 360
+
+    def reach(west: float) -> tuple[float, float]:
+        """How far east of `west` the boxes go, and the longitude there."""
+        return max(((box[0] - west) % 360 + width(box[0], box[2]), box[2]) for box in boxes)
+
+    (span, east), west = min((reach(west), west) for west in {box[0] for box in boxes})
+    south, north = min(box[1] for box in boxes), max(box[3] for box in boxes)
+    return [west, south, east, north] if span < 360 else [-180, south, 180, north]
 
 
 def _item_key(provenance: str) -> str:
     return CATALOG + provenance.removeprefix(PUBLISHED).removesuffix(f".HDF{PROVENANCE}") + ".json"
-
-
-def _read(store: Store, key: str) -> Json:
-    """Empty if it is missing or damaged."""
-    with suppress(ValueError, AttributeError, TypeError):
-        stored: Json = json.loads(store.read(key)[0] or b"")
-        if stored.get(_VERSION, FORMAT_VERSION) > FORMAT_VERSION:
-            raise NewerFormat(store.location(key), stored[_VERSION])
-        return stored
-    return {}
-
-
-def _write(store: Store, key: str, content: Json, parent: str | None, **links: list[str]) -> None:
-    """`links` are the keys that it leads to, by their relation."""
-    links = {"root": [ROOT_CATALOG], "parent": [parent] if parent else [], **links}
-    content["links"] = [
-        {"rel": relation, "href": href(target, seen_from=key), "type": _GEOJSON if relation == "item" else _JSON}
-        for relation, targets in links.items()
-        for target in targets
-    ]
-    if store.read(key)[0] != (text := json.dumps(content).encode()):
-        store.write(key, text)

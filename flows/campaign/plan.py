@@ -1,7 +1,7 @@
 """What a campaign has to do.
 
 A campaign stores its plan when it starts and its report when it ends. The same request finds a plan without a report
-and resumes it: a delivery is done if the ledger has gained a line for it since.
+and resumes it: a delivery is done if the ledger has gained an entry for it since.
 """
 
 from __future__ import annotations
@@ -20,10 +20,11 @@ from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 from destripe_core.recipe import Recipe
 
+from ..collection import check_collection
 from ..ingest.dates import Since
 from ..ingest.inbox import Delivery, Inbox
 from ..layout import CAMPAIGNS, NewerFormat
-from ..ledger import History, Ledger, Line, by_granule, ids, lines_in, verdict
+from ..ledger import GranuleState, History, Ledger, LedgerEntry, by_granule, entries_in, is_settled, verdict_of
 from ..ledger.overview import Overview
 from ..machine.deadline import LONG_STEP, within
 from ..outcome import Status
@@ -77,7 +78,7 @@ def _words(given: Iterable[str]) -> list[str]:
 
 
 class StoredPlan(Model):
-    """`lines_before` gives, for each delivery to run, how many ledger lines it had when the campaign began."""
+    """`lines_before` gives, for each delivery to run, how many ledger entries it had when the campaign began."""
 
     format_version: Literal[1] = 1
     source: str
@@ -117,6 +118,7 @@ def with_method(settings: Settings, method: str | None) -> Settings:
 
 def make_plan(source: str, out: str, selection: Selection, settings: Settings, *, catch_up: bool = False) -> Plan:
     """Starts nothing. To `catch_up`, it passes over old folders and names, but adds every delivery that failed."""
+    check_collection(out, settings)
     ledger = Ledger(open_store(out, settings), settings.collection)
     inbox = Inbox(open_existing(source, settings), ledger.store, settings)
     plan = partial(_make_plan, inbox, ledger, selection, settings, catch_up)
@@ -126,27 +128,28 @@ def make_plan(source: str, out: str, selection: Selection, settings: Settings, *
 def _make_plan(inbox: Inbox, ledger: Ledger, selection: Selection, settings: Settings, catch_up: bool) -> Plan:
     skip = Since(selection.first) if catch_up and selection.first else None
     listed = (delivery for delivery in inbox.deliveries(skip) if selection.covers(delivery.name))
-    by_key = {delivery.entry.key: delivery for delivery in chain(_failed(inbox, ledger) if catch_up else (), listed)}
+    by_key = {delivery.entry.key: delivery for delivery in chain(listed, _failed(inbox, ledger) if catch_up else ())}
     covered = sorted(by_key.values(), key=lambda d: (d.name.start, d.entry.modified))
     key, earlier = _find_unfinished(ledger, inbox.store.location(), selection, settings)
     history = ledger.history(delivery.name for delivery in covered)
     elsewhere = _other_collections(ledger) if set(selection.only) - {MISSING} and not catch_up else by_granule(())
     before, selected, pending = dict(earlier or {}), [], []
-    for delivery, lines in zip(covered, inbox.lines_of(covered, ledger, history), strict=True):
-        done_before = before.get(delivery.id, before.get(ids.as_version_1(delivery.id)))
+    for delivery in covered:
+        entries = delivery.runs_in(history)
+        done_before = before.get(str(delivery.id), before.get(delivery.id.version))
         if done_before is not None:
-            to_run = all(line.status is Status.FAILED for line in lines[done_before:])
+            to_run = not is_settled(entries[done_before:])
         elif not selection.only:
-            to_run = all(line.status is Status.FAILED for line in lines)
-        elif _states(lines, history[str(delivery.name)] or elsewhere[str(delivery.name)]) & set(selection.only):
-            to_run = not (catch_up and lines and delivery.entry.archived)
+            to_run = not is_settled(entries)
+        elif _states(entries, history[str(delivery.name)] or elsewhere[str(delivery.name)]) & set(selection.only):
+            to_run = not (catch_up and entries and delivery.entry.archived)
         else:
             continue
         selected.append(delivery)
         if to_run:
             pending.append(delivery)
             if done_before is None:
-                before[delivery.id] = len(lines)
+                before[str(delivery.id)] = len(entries)
     stored = StoredPlan(source=inbox.store.location(), selection=selection, lines_before=before)
     return Plan(ledger, inbox, key, earlier is not None, stored, selected, pending)
 
@@ -154,7 +157,7 @@ def _make_plan(inbox: Inbox, ledger: Ledger, selection: Selection, settings: Set
 def _failed(inbox: Inbox, ledger: Ledger) -> Iterator[Delivery]:
     """Those that are still in the inbox, however old their slots."""
     root = inbox.store.location().rstrip("/") + "/"
-    for outcome in ledger.outcomes([line for line in Overview.of(ledger).held if line.status is Status.FAILED]):
+    for outcome in ledger.outcomes([entry for entry in Overview.of(ledger).held if entry.status is Status.FAILED]):
         if outcome.input.startswith(root):
             key = outcome.input.removeprefix(root)
             try:
@@ -165,21 +168,21 @@ def _failed(inbox: Inbox, ledger: Ledger) -> Iterator[Delivery]:
                 yield delivery
 
 
-def _states(own: list[Line], of_granule: list[Line]) -> set[str]:
+def _states(own: list[LedgerEntry], of_granule: list[LedgerEntry]) -> set[str]:
     """What `--only` can call a delivery: its own outcome or else its granule's, and missing if it has none here."""
     states: set[str] = set() if own else {MISSING}
-    if own or of_granule:
-        status = verdict(own or of_granule).status
-        states |= {Status.PUBLISHED, Status.SKIPPED} if status.has_product else {status}
+    state = GranuleState.of(of_granule)
+    if verdict := verdict_of(state.delivery_of(verdict_of(own))) if own else state.verdict:
+        states |= {Status.PUBLISHED, Status.SKIPPED} if verdict.status.has_product else {verdict.status}
     return states
 
 
 def _other_collections(ledger: Ledger) -> History:
-    """Each granule's lines in the other collection that dealt with it last."""
-    history = by_granule(line for line in lines_in(ledger.store) if line.collection != ledger.collection)
-    for lines in history.values():
-        latest = max(lines, key=lambda line: line.milliseconds).collection
-        lines[:] = [line for line in lines if line.collection == latest]
+    """Each granule's entries in the other collection that dealt with it last."""
+    history = by_granule(entry for entry in entries_in(ledger.store) if entry.collection != ledger.collection)
+    for entries in history.values():
+        latest = max(entries, key=lambda entry: entry.milliseconds).collection
+        entries[:] = [entry for entry in entries if entry.collection == latest]
     return history
 
 

@@ -11,7 +11,7 @@ from typing import Literal
 
 from destripe_core.models import Model
 
-from ..ledger import verdict
+from ..ledger import verdict_of
 from ..monitoring.summaries import Held, Spread, held_table
 from ..outcome import Outcome, Status
 from ..tables import Table
@@ -60,11 +60,11 @@ class CampaignReport(Model):
 def conclude(plan: Plan, failures: Mapping[str, Outcome], seconds: float) -> CampaignReport:
     """Store the report, made from the ledger and from the `failures`, by delivery, which it may have missed."""
     history = plan.ledger.history(delivery.name for delivery in plan.selected)
-    recorded = [delivery for delivery in plan.selected if delivery.id not in failures]
-    lines = [verdict(own) for own in plan.inbox.lines_of(recorded, plan.ledger, history) if own]
+    recorded = [delivery for delivery in plan.selected if str(delivery.id) not in failures]
+    verdicts = [verdict_of(runs) for delivery in recorded if (runs := delivery.runs_in(history))]
     counts, held = Counter[Status](), []
     values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for outcome in chain(plan.ledger.outcomes(lines), failures.values()):
+    for outcome in chain(plan.ledger.outcomes(verdicts), failures.values()):
         counts[outcome.status] += 1
         if outcome.status.is_held:
             held.append(Held.of(outcome))

@@ -1,6 +1,7 @@
 """The commands for held granules: retry and release."""
 
 import json
+import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated
 
@@ -38,15 +39,19 @@ def retry(
 ) -> None:
     """Run quarantined, rejected or failed granules again from their inputs, with the settings now in force.
 
+    Those may name another method than the collection's; the product records it.
+
     Name them, or select many with `--from`, `--to` and `--matching`. The exit code is the highest, as for `process`.
 
     Example: `agri-destripe retry --from yesterday --matching C09 --out products --config other-method.toml`
     """
     with command(config, collection=collection) as settings:
+        from ..collection import retrying
         from ..library import granule_runner
 
         held = _selected(granule or [], (start, end, matching), out, settings, to_release=False)
-        _for_each(held, lambda one: granule_runner(out, settings)(one.input), dry_run, as_json)
+        with retrying():
+            _for_each(held, lambda one: granule_runner(out, settings)(one.input), dry_run, as_json)
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -99,7 +104,7 @@ def _selected(
     if not words and not any(filters):
         raise SettingsError("name a granule or `all`, or select some with --from, --to or --matching")
     # A name from the UI that is pasted without quotes comes as several words, of which the first is the satellite.
-    names = [" ".join(words)] if words and len(words[0]) == len("FY4B") else words or [ALL]
+    names = [" ".join(words)] if words and re.fullmatch(r"(?i)FY4[A-Z]|retry|release", words[0]) else words or [ALL]
     found = (select_held(Wanted(name, *filters), out, settings, to_release=to_release) for name in names)
     return list({one.granule: one for held in found for one in held}.values())
 

@@ -1,11 +1,13 @@
-"""The commands for a whole output: status, catalog and prune."""
+"""The commands for a whole output: status, catalog, prune and adopt."""
 
 import json
 from typing import Annotated
 
 import typer
 
-from .common import Config, DryRun, Json, Out, command, say, show
+from ..layout import PUBLISHED, ROOT_CATALOG
+from ..text import printable
+from .common import Collection, Config, DryRun, Json, Out, command, say, show
 
 app = typer.Typer()
 _PANEL = "Looking after it"
@@ -24,23 +26,22 @@ def status(
 ) -> None:
     """Show what was published, held or rejected, and why; the gaps, the latency and each band's stripes.
 
+    "Healthy" means that no granule was held in the last day, no series is silent, and the window's products are there.
     It reads the output store alone, so it works while Prefect is down. The health report in the UI shows the same.
     The tables are summaries, and `--json` lists the granules one by one.
 
     Example: `agri-destripe status --out products`
     """
     with command(config, collection=collection) as settings:
-        from ..layout import LEDGER
-        from ..ledger import Ledger
+        from ..ledger import Ledger, open_output
         from ..machine.deadline import within
         from ..monitoring.health import Health, assess
-        from ..storage import open_existing
 
         def assess_all() -> list[Health]:
-            names = [collection] if collection else sorted(store.folders(LEDGER)) or [settings.collection]
+            names = [collection] if collection else known or [settings.collection]
             return [assess(Ledger(store, name), settings.monitoring) for name in names]
 
-        store = open_existing(out, settings)
+        store, known = open_output(out, settings, collection)
         reports = within(settings.retries.store_seconds, "reading the ledger", assess_all)
         if as_json:
             print(json.dumps({"out": store.location(), "collections": [r.model_dump(mode="json") for r in reports]}))
@@ -56,20 +57,26 @@ def status(
 def catalog(out: Out, config: Config = None) -> None:
     """Write or refresh a static STAC catalogue of what is published, at `OUT/catalog.json`.
 
-    It covers every collection, and the products of earlier releases too. Only the days that have changed are written
-    again. Its links are relative, so the output can be moved or served as it is.
+    It covers every collection, and the products of earlier releases too. From then on, each product is added as it is
+    published. Its links are relative, so the output can be moved or served as it is.
 
     Example: `agri-destripe catalog --out products`
     """
     with command(config) as settings:
-        from ..archive.catalog import refresh_catalog
-        from ..storage import open_existing
+        from ..archive.catalog import Catalogue
+        from ..archive.catalog_files import NotOurs
+        from ..ledger import open_output
+        from ..settings import SettingsError
 
-        found = refresh_catalog(open_existing(out, settings), settings)
-        say(f"{found.location} lists {found.items} products")
-        for problem in found.problems:
-            typer.echo(f"left out: {problem}", err=True)
-        raise typer.Exit(bool(found.problems))
+        catalogue = Catalogue(open_output(out, settings)[0], settings)
+        try:
+            count = catalogue.refresh()
+        except NotOurs as error:
+            raise SettingsError(f"{error}; move it away to have a catalogue") from None
+        say(f"{catalogue.store.location(ROOT_CATALOG)} lists {count} products")
+        for problem in catalogue.problems:
+            typer.echo(printable(f"left out: {problem}"), err=True)
+        raise typer.Exit(bool(catalogue.problems))
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -85,12 +92,16 @@ def prune(
     resolved: Annotated[
         bool, typer.Option("--resolved", help="Delete the candidates of granules that have since been published.")
     ] = False,
-    collection: OnlyCollection = None,
+    collection: Collection = None,
+    everywhere: Annotated[bool, typer.Option("--all-collections", help="In place of one.")] = False,
     dry_run: DryRun = False,
     as_json: Json = False,
     config: Config = None,
 ) -> None:
-    """Delete old output, and candidates that are no longer needed. Without an option it deletes nothing.
+    """Delete one collection's old output, and candidates that are no longer needed.
+
+    Without an option it deletes nothing. It deletes only what the ledger says the service wrote, follows no link, and
+    names what it leaves.
 
     Age is that of a granule's slot. `--older-than` takes published and superseded products and resolved candidates.
     A candidate that is still held goes only with `--only held`. The record of what was done stays, so nothing is
@@ -99,14 +110,60 @@ def prune(
     Example: `agri-destripe prune --out products --older-than 90d --resolved --dry-run`
     """
     with command(config, collection=collection) as settings:
+        from ..archive.catalog import Catalogue
         from ..archive.prune import Request, delete, find_prunable
-        from ..storage import open_existing
+        from ..ledger import Ledger, open_output
+        from ..settings import SettingsError
 
-        request, store = Request.typed(older_than, only or (), resolved, collection), open_existing(out, settings)
-        found = find_prunable(store, request)
-        count = size = 0
-        for one in found if dry_run else delete(store, found, settings):
-            line = {"kind": one.kind, "location": store.location(one.key), "bytes": one.size, "deleted": not dry_run}
-            say(json.dumps(line) if as_json else f"{one.kind:<11}{line['location']}")
-            count, size = count + 1, size + one.size
-        typer.echo(f"{'would delete' if dry_run else 'deleted'} {count} granules, {size / 1e6:.1f} MB", err=True)
+        if collection and everywhere:
+            raise SettingsError("nothing was deleted: give --collection or --all-collections, not both")
+        request = Request.typed(older_than, only or (), resolved)
+        store, known = open_output(out, settings, None if everywhere else settings.collection)
+        count, size, left = 0, 0, dict[str, str]()
+        for ledger in (Ledger(store, name) for name in (known if everywhere else [settings.collection])):
+            found = find_prunable(ledger, request)
+            left |= found.left
+            for one in found.prunable if dry_run else delete(ledger, found.prunable):
+                line = {"kind": one.kind, "location": store.location(one.key), "bytes": one.size}
+                if as_json:
+                    print(json.dumps(line | {"deleted": not dry_run}), flush=True)
+                else:
+                    say(f"{one.kind:<11}{line['location']}")
+                count, size = count + 1, size + one.size
+        if everywhere:
+            strangers = sorted(set(store.folders(PUBLISHED)) - set(known))
+            left |= {f"{PUBLISHED}/{name}": "it is no collection in the ledger" for name in strangers}
+        if count and not dry_run and (catalogue := Catalogue(store, settings)).exists():
+            catalogue.refresh()
+            left |= dict.fromkeys(catalogue.delete_stale(), "it is no part of our catalogue")
+        for key, why in left.items():
+            typer.echo(printable(f"left {store.location(key)}: {why}"), err=True)
+        summary = (
+            f"{count} granules, {size / 1e6:.1f} MB, in {'all collections' if everywhere else settings.collection}"
+        )
+        typer.echo(f"{'would delete' if dry_run else 'deleted'} {summary}", err=True)
+
+
+@app.command(rich_help_panel=_PANEL)
+def adopt(
+    out: Out,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why, and who decided. `status` shows it.")],
+    collection: Collection = None,
+    config: Config = None,
+) -> None:
+    """Make the settings in force a collection's own, in place of those that its products were made with.
+
+    Its series will have a break, so a new collection is usually better. Its products stay as they are. From now on,
+    runs with the earlier bands, methods or parameters are refused: restart the watcher, and run `deploy` again.
+
+    Example: `agri-destripe adopt --out products --config new.toml --reason "C13 has degraded"`
+    """
+    with command(config, collection=collection) as settings:
+        from ..collection import Collection
+        from ..ledger import open_output
+
+        way = Collection(open_output(out, settings, settings.collection)[0], settings.collection).adopt(
+            settings, reason
+        )
+        changes = "; ".join(way.changes) or "these settings" if way else "nothing, since it has these settings"
+        say(f"collection {settings.collection} adopts {changes}")

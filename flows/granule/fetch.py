@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import bz2
+import gzip
 import hashlib
+import lzma
 import shutil
 import tempfile
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from io import BufferedIOBase
 from pathlib import Path
 
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.limits import MOST_FILE_BYTES
+from destripe_core.agri.names import PACKED
 
 from ..machine.deadline import check_deadline
 from ..machine.page_cache import write_in_pieces
@@ -19,6 +25,7 @@ from ..settings import Settings
 from ..storage import Entry, Store, open_file
 
 _BUFFER = 2**19
+_OPENERS: dict[str, Callable[[Path], BufferedIOBase]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
 @dataclass(frozen=True)
@@ -29,21 +36,46 @@ class Copy:
     entry: Entry
     path: Path
     sha256: str
-
-    @property
-    def file_name(self) -> str:
-        return self.entry.key.rpartition("/")[2]
+    file_name: str
 
 
 class Archived(OSError):
     """Trying again does not help until someone has restored the input."""
 
 
-def is_current(copy: Copy, settings: Settings | None) -> bool:
-    """Whether the source still holds what was copied from it."""
+def now_at_source(copy: Copy, settings: Settings | None, folder: Path) -> str | None:
+    """The SHA-256 of what the source holds now. It is read again only if it has changed since it was copied."""
     store, key = open_file(copy.source, settings)
-    standing = store.stat(key)
-    return standing is not None and standing.version == copy.entry.version
+    if (standing := store.stat(key)) and standing.version == copy.entry.version:
+        return copy.sha256
+    with suppress(FileNotFoundError, BadGranule):
+        return unpacked(download(store, key, folder)).sha256
+    return None
+
+
+def unpacked(copy: Copy) -> Copy:
+    """The granule inside a compressed file, with its own name and hash. Any other copy stays as it is."""
+    name = Path(copy.file_name)
+    if name.suffix.lower() not in PACKED:
+        return copy
+    if (opener := _OPENERS.get(name.suffix.lower())) is None:
+        raise BadGranule(f"it is packed as {name.suffix}; deliver it plain, or as {', '.join(_OPENERS)}")
+    digest, target = hashlib.sha256(), Path(tempfile.mkdtemp(dir=copy.path.parents[1])) / "copy"
+    with opener(copy.path) as stream, target.open("wb") as out:
+        while block := _unpacked_block(stream):
+            check_deadline()
+            digest.update(block)
+            out.write(block)
+            if out.tell() > MOST_FILE_BYTES:
+                raise BadGranule(f"unpacked, the file has more than the limit of {MOST_FILE_BYTES} bytes")
+    return Copy(copy.source, copy.entry, target, digest.hexdigest(), name.stem)
+
+
+def _unpacked_block(stream: BufferedIOBase) -> bytes:
+    try:
+        return stream.read(_BUFFER)
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise BadGranule(f"the file cannot be unpacked: {error}") from None
 
 
 def download(store: Store, key: str, folder: Path) -> Copy:
@@ -62,7 +94,7 @@ def download(store: Store, key: str, folder: Path) -> Copy:
     except BaseException:
         shutil.rmtree(target.parent, ignore_errors=True)
         raise
-    return Copy(store.location(key), entry, target, digest.hexdigest())
+    return Copy(store.location(key), entry, target, digest.hexdigest(), key.rpartition("/")[2])
 
 
 def fetch(

@@ -10,14 +10,12 @@ from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
 
 from ..campaign.plan import Selection
-from ..layout import PROVENANCE, Place
-from ..ledger import Ledger, Line, verdict
-from ..ledger.lines import releasable
+from ..layout import PROVENANCE, QUARANTINE, Place
+from ..ledger import GranuleState, Ledger, LedgerEntry, open_output
 from ..ledger.overview import Overview
 from ..machine.deadline import LONG_STEP, within
 from ..outcome import Outcome, Status
 from ..settings import Settings, SettingsError
-from ..storage import open_store
 from ..text import label_of
 from . import products
 from .fetch import Copy, download
@@ -52,21 +50,24 @@ def select_held(wanted: Wanted, out: str, settings: Settings, *, to_release: boo
     """Their outcomes, oldest slot first. Of many, those that cannot be released are left out `to_release`."""
     if not wanted.may_be_many:
         return [find_held(wanted.granule, out, settings, to_release=to_release)]
-    select = partial(_select_held, wanted, Ledger(open_store(out, settings), settings.collection), to_release)
+    select = partial(_select_held, wanted, _ledger(out, settings), to_release)
     return within(LONG_STEP * settings.retries.store_seconds, "the search for the granules", select)
+
+
+def _ledger(out: str, settings: Settings) -> Ledger:
+    return Ledger(open_output(out, settings, settings.collection)[0], settings.collection)
 
 
 def _select_held(wanted: Wanted, ledger: Ledger, to_release: bool) -> list[Outcome]:
     period = Selection.typed(wanted.start, wanted.end, (), ())
     part = "" if wanted.granule.strip().lower() == ALL else wanted.granule
-    held = {GranuleName.parse(line.granule): line for line in reversed(Overview.of(ledger).held)}
+    held = (GranuleName.parse(entry.granule) for entry in reversed(Overview.of(ledger).held))
     names = [name for name in held if name and period.covers(name) and _is_called(str(name), part)]
-    lines: list[Line | None] = [held[name] for name in names]
-    if to_release:
-        history = ledger.history(names)
-        lines = [releasable(history[str(name)]) for name in names]
+    history = ledger.history(names)
+    states = [state for name in names if (state := GranuleState.of(history[str(name)])).is_held]
+    entries = [entry for state in states if (entry := state.candidate if to_release else state.verdict)]
     words = (wanted.matching or "").lower()
-    return [o for o in ledger.outcomes(list(filter(None, lines))) if words in f"{o.status} {o.reason}".lower()]
+    return [o for o in _outcomes(ledger, entries) if words in f"{o.status} {o.reason}".lower()]
 
 
 def find_held(wanted: str, out: str, settings: Settings, *, to_release: bool = False) -> Outcome:
@@ -74,25 +75,42 @@ def find_held(wanted: str, out: str, settings: Settings, *, to_release: bool = F
 
     That is its last delivery's. `to_release`, it is that of its last candidate, which a later failure does not hide.
     """
-    find = partial(_find_held, wanted, Ledger(open_store(out, settings), settings.collection), to_release)
+    find = partial(_find_held, wanted, _ledger(out, settings), to_release)
     return within(settings.retries.store_seconds, "the search for the granule", find)
 
 
 def _find_held(wanted: str, ledger: Ledger, to_release: bool) -> Outcome:
     if not (name := GranuleName.parse(wanted.rpartition("/")[2])):
-        held = [line for line in Overview.of(ledger).held if _is_called(line.granule, wanted)]
+        held = [entry for entry in Overview.of(ledger).held if _is_called(entry.granule, wanted)]
         if len(held) > 1:
             raise SettingsError(f"{len(held)} held granules match {wanted!r}; give more of the name, or a period")
         name = GranuleName.parse(held[0].granule) if held else None
     history = ledger.history([name] if name else None)
-    found = [lines for granule, lines in history.items() if _is_called(granule, str(name or wanted))]
-    if len(found) == 1 and (line := verdict(found[0])).status.is_held:
-        if to_release:
-            line = releasable(found[0]) or line
-        for outcome in ledger.outcomes([line]):
-            return outcome
-    state = f"it is {verdict(found[0]).status}" if len(found) == 1 else "`status` lists the held ones"
-    raise SettingsError(f"no held granule in collection {ledger.collection} matches {wanted!r}; {state}")
+    found = [entries for granule, entries in history.items() if _is_called(granule, str(name or wanted))]
+    state = GranuleState.of(found[0] if len(found) == 1 else [])
+    if state.verdict and state.is_held:
+        return _outcomes(ledger, [state.candidate if to_release and state.candidate else state.verdict])[0]
+    hint = f"it is {state.verdict.status}" if state.verdict else "`status` lists the held ones"
+    raise SettingsError(f"no held granule in collection {ledger.collection} matches {wanted!r}; {hint}")
+
+
+def _outcomes(ledger: Ledger, entries: list[LedgerEntry]) -> list[Outcome]:
+    return [
+        _from_its_report(ledger, outcome) if outcome.status is Status.QUARANTINED and not outcome.candidate else outcome
+        for outcome in ledger.outcomes(entries)
+    ]
+
+
+def _from_its_report(ledger: Ledger, damaged: Outcome) -> Outcome:
+    """What a damaged entry has lost is also in the report beside its candidate, which has the same arrival."""
+    name = GranuleName.parse(damaged.granule or "")
+    assert name
+    for file in ledger.store.list(f"{QUARANTINE}/{Place(ledger.collection, name).day}"):
+        report = Provenance.parse(ledger.store.read(file.key)[0]) if file.key.endswith(f"{name}{PROVENANCE}") else None
+        if report and (report.arrival is None or report.arrival.stored == damaged.arrived):
+            candidate = ledger.store.location(file.key.removesuffix(PROVENANCE))
+            return damaged.changed(input=report.source, input_sha256=report.record.input_sha256, candidate=candidate)
+    return damaged
 
 
 def _is_called(granule: str, text: str) -> bool:
@@ -106,6 +124,8 @@ def _is_called(granule: str, text: str) -> bool:
 def check_releasable(held: Outcome, reason: str) -> None:
     if held.status is not Status.QUARANTINED:
         raise SettingsError(f"{held.granule} is {held.status}, so there is no candidate to release; retry it")
+    if not held.candidate:
+        raise SettingsError(f"the candidate of {held.granule} cannot be found, since {held.reason}")
     if not reason.strip():
         raise SettingsError("a release needs a reason")
 
@@ -133,7 +153,7 @@ def _release(job: Job, held: Outcome, reason: str, folder: Path) -> None:
     candidate = job.runner.run("write", lambda: job.sandbox.call(products.release, copy, reason))
     recorded = Arrival(held.arrived or held.started, held.started)
     arrival = report.arrival if report.arrival and report.arrival.stored == recorded.stored else recorded
-    publisher = job.publisher(name, held.input, arrival, folder, lambda: False)
+    publisher = job.publisher(name, held.input, arrival, folder, lambda: None)
     job.note_standing(
         job.runner.run_limited("publish", lambda: publisher.publish(candidate, name.spelt_like(file_name)))
     )

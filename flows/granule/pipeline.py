@@ -16,19 +16,20 @@ from destripe_core.agri.names import GranuleName
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import BandOutcome, BandRecord
 
-from ..layout import PROVENANCE, QUICKLOOK, Place
-from ..ledger import Ledger, delivery_of
+from ..collection import Collection
+from ..layout import PROVENANCE, QUICKLOOK, ROOT_CATALOG, Place
+from ..ledger import FileId, Ledger
 from ..logs import log
 from ..machine.deadline import in_background, within
 from ..outcome import Outcome, Status
 from ..scratch import scratch_folder
 from ..settings import Settings
-from ..storage import Entry, Store, open_store
+from ..storage import Entry, Store, open_file, open_store
 from ..text import describe, label_of
 from . import products, steps
-from .arrival import Order, believable
+from .arrival import Order, Placed, believable
 from .bands import correct_all, reading, surveyed
-from .fetch import Copy, fetch, is_current
+from .fetch import Copy, fetch, now_at_source, unpacked
 from .provenance import Arrival, Origin
 from .publication import Publisher, Standing
 from .runner import Runner
@@ -57,6 +58,7 @@ class Job:
         self.store, self.settings, self.runner, self.sandbox = store, settings, runner, sandbox
         self.ledger, self._folders = Ledger(store, settings.collection), ExitStack()
         self._drafts: Path | None = None
+        self._placed: tuple[Copy, Placed] | None = None
         unfinished = Outcome.failure(source, settings.collection, "")
         self.outcome = unfinished.changed(flow_run=runner.flow_run, campaign=runner.campaign)
 
@@ -74,6 +76,7 @@ class Job:
                 log.debug("traceback", exc_info=True)
                 self.note(status=Status.FAILED, reason=describe(error))
             self.note(finished=datetime.now(UTC))
+            self._add_to_the_catalogue()
             self._record()
             say = {0: log.info, 3: log.warning}.get(self.outcome.status.exit_code, log.error)
             say(self.outcome.status.value, reason=self.outcome.reason)
@@ -84,13 +87,11 @@ class Job:
 
     def process(self, folder: Path) -> None:
         run, limited, call = self.runner.run, self.runner.run_limited, self.sandbox.call
-        copy = limited("fetch", lambda: fetch(self.outcome.input, folder, self.settings, self._note_delivery))
-        self.note(input_sha256=copy.sha256)
+        copy = limited("fetch", lambda: self._fetch(folder))
         header = run("identify", lambda: reading(lambda: call(steps.identify, copy)))
         self.note(granule=str(header.name))
         channels = steps.selected_channels(header, self.settings)
         publisher, standing = limited("look up", lambda: self._look_up(header.name, copy, folder))
-        self.note(arrived=publisher.origin.arrival.stored)
         if standing:
             return self.note_standing(standing)
         geometry = run("survey", lambda: surveyed(self.sandbox, copy, header, channels))
@@ -101,25 +102,48 @@ class Job:
             in_background(self.sandbox.stop)
         file_name = header.name.spelt_like(copy.file_name)
         if not candidate.record.refused:
-            return self.note_standing(limited("publish", lambda: publisher.publish(candidate, file_name)))
+            return self.note_standing(limited("publish", lambda: self._publish(publisher, candidate, file_name)))
+        if standing := limited("look up", publisher.existing):  # A release or a retry has overtaken this run.
+            return self.note_standing(standing)
         key = limited("quarantine", lambda: publisher.quarantine(candidate, file_name))
         reason = "; ".join(f"{band.band} {band.reason}" for band in candidate.record.refused)
         return self.note(
             status=Status.QUARANTINED, reason=reason, candidate=self.store.location(key), **self._beside(key)
         )
 
+    def _fetch(self, folder: Path) -> Copy:
+        """Even an input that is rejected takes its place in the order, if its name tells the granule."""
+        copy = fetch(self.outcome.input, folder, self.settings, self._note_delivery)
+        try:
+            copy = unpacked(copy)
+        finally:
+            self.note(input_sha256=copy.sha256)
+            if name := GranuleName.parse(copy.file_name):
+                self._place(name, copy)
+        return copy
+
+    def _place(self, name: GranuleName, copy: Copy) -> Placed:
+        if self._placed is None or self._placed[0] != copy:
+            self._placed = copy, Order(self.ledger, Place(self.settings.collection, name)).of_input(copy)
+        placed = self._placed[1]
+        self.note(arrived=placed.arrival.stored, same_as=placed.same_as)
+        return placed
+
     def _look_up(self, name: GranuleName, copy: Copy, folder: Path) -> tuple[Publisher, Standing | None]:
-        order = Order(self.ledger, Place(self.settings.collection, name))
-        publisher = self.publisher(
-            name, copy.source, order.of_input(copy), folder, partial(is_current, copy, self.settings)
-        )
+        placed, at_source = self._place(name, copy), partial(now_at_source, copy, self.settings, folder)
+        publisher = self.publisher(name, copy.source, placed.arrival, folder, at_source)
         standing = publisher.existing()
-        if standing is None and order.was_pruned(copy):
-            raise NothingToDo("these bytes were published before, and their product has been pruned")
+        if standing is None and publisher.order.is_pruned(copy, placed):
+            raise NothingToDo("these bytes or later ones were published before, and the product has been pruned")
         return publisher, standing
 
+    def _publish(self, publisher: Publisher, candidate: products.Candidate, file_name: str) -> Standing:
+        self.store.prepare()
+        Collection(self.store, self.settings.collection).admit(self.settings)
+        return publisher.publish(candidate, file_name)
+
     def publisher(
-        self, name: GranuleName, source: str, arrival: Arrival, folder: Path, is_current: Callable[[], bool]
+        self, name: GranuleName, source: str, arrival: Arrival, folder: Path, at_source: Callable[[], str | None]
     ) -> Publisher:
         def examine(held: Copy) -> products.Candidate:
             return reading(lambda: self.sandbox.call(products.examine, held.path, held.file_name))
@@ -127,7 +151,7 @@ class Job:
         assert self.outcome.input_sha256
         place, sha256 = Place(self.settings.collection, name), self.outcome.input_sha256
         origin = Origin(self.settings.collection, source, self.outcome.started, self.runner.flow_run, arrival)
-        return Publisher(self.store, place, Order(self.ledger, place), folder, origin, sha256, examine, is_current)
+        return Publisher(self.store, place, Order(self.ledger, place), folder, origin, sha256, examine, at_source)
 
     def note_standing(self, standing: Standing) -> None:
         bands = standing.record.bands
@@ -148,12 +172,31 @@ class Job:
         )  # fmt: skip
 
     def _note_delivery(self, entry: Entry) -> None:
-        self.note(delivery=delivery_of(entry), arrived=believable(entry))
+        self.note(delivery=str(FileId.of(entry)), arrived=believable(entry), input_sha256=None, same_as=None)
+
+    def _add_to_the_catalogue(self) -> None:
+        """If there is one. It comes before the ledger, so that the run which follows a kill makes it good."""
+
+        def add(name: GranuleName) -> None:
+            if self.store.stat(ROOT_CATALOG):
+                from ..archive.catalog import Catalogue  # Most outputs have none, and need not load pystac.
+
+                if (catalogue := Catalogue(self.store, self.settings)).exists():
+                    catalogue.add(Place(self.settings.collection, name))
+
+        if self.outcome.product and (name := GranuleName.parse(self.outcome.granule or "")):
+            try:
+                Runner(self.settings.retries).run_limited("catalogue", partial(add, name))
+            except Exception as error:
+                log.warning("the catalogue lacks it until the day's next granule, or `catalog`", error=describe(error))
 
     def _record(self) -> None:
         try:
-            self.runner.run_limited("record", partial(self.ledger.record, self.outcome))
-        except Exception as error:  # With no line in the ledger, the next scan runs this delivery again.
+            inbox, key = open_file(self.outcome.input)  # A path as typed may be relative, and a retry needs it whole.
+            self.runner.run_limited(
+                "record", partial(self.ledger.record, self.outcome.changed(input=inbox.location(key)))
+            )
+        except Exception as error:  # With no entry in the ledger, the next scan runs this delivery again.
             log.warning("the outcome could not be recorded", error=describe(error))
 
     def _beside(self, key: str) -> dict[str, str]:

@@ -72,7 +72,7 @@ def write(
         missing_bands=tuple(channel.name for channel in possible if channel not in header.channels),
     )
     # HDF5 does not recover from a write that fails, so a full disk is best found before it starts.
-    needed = 2 * copy.entry.size + len(channels) * header.shape[0] * header.shape[1]
+    needed = 2 * copy.path.stat().st_size + len(channels) * header.shape[0] * header.shape[1]
     if (free := shutil.disk_usage(copy.path).free) < needed:
         raise OSError(f"no space left in {copy.path.parents[2]}: {free} bytes are free and {needed} needed")
     target = (drafts or copy.path.parent) / "product"

@@ -20,7 +20,7 @@ from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
 from destripe_core.records import ProductRecord
 
-from ..layout import PROVENANCE, QUICKLOOK, Place
+from ..layout import PROVENANCE, PUBLISHED, QUICKLOOK, Place
 from ..storage import ABSENT, Conflict, Store
 from .arrival import Order, Repeat
 from .fetch import Copy, download
@@ -50,7 +50,7 @@ class Publisher:
     Attributes:
         folder: For downloads.
         examine: Reads a downloaded product, raising `BadGranule` if it is damaged.
-        is_current: Whether the input's source still holds what was fetched from it.
+        now_at_source: The SHA-256 of what lies at the input's path now, if that is known.
     """
 
     store: Store
@@ -60,7 +60,7 @@ class Publisher:
     origin: Origin
     input_sha256: str
     examine: Callable[[Copy], Candidate]
-    is_current: Callable[[], bool]
+    now_at_source: Callable[[], str | None]
 
     def existing(self) -> Standing | None:
         """The product that makes this input needless, found without downloading it."""
@@ -70,10 +70,9 @@ class Publisher:
         return self._put_right(standing) if standing else None
 
     def _look_up(self) -> Standing | None:
-        claimed, _ = self.store.read(self.place.name_claim)
-        if claimed is None:
+        if (file_name := self._claimed()[0] or self._name_in_use()) is None:
             return None
-        key = self.place.published(self._checked(claimed))
+        key = self.place.published(file_name)
         item, product = Provenance.parse(self.store.read(key + PROVENANCE)[0]), self.store.stat(key)
         if item and product and product.size == item.product_size and self.store.stat(key + QUICKLOOK):
             return self._prevails(key, item)
@@ -98,15 +97,23 @@ class Publisher:
         return key
 
     def _claim(self, file_name: str) -> str:
-        claimed, _ = self.store.read(self.place.name_claim)
+        claimed, version = self._claimed()
         if claimed is None:
-            self.store.write(self.place.name_claim, claimed := file_name.encode(), ABSENT)
-        return self._checked(claimed)
+            claimed = self._name_in_use() or file_name
+            self.store.write(self.place.name_claim, claimed.encode(), version)
+        return claimed
 
-    def _checked(self, claimed: bytes) -> str:
-        if GranuleName.parse(name := claimed.decode(errors="replace")) != self.place.granule:
-            raise ValueError(f"{self.store.location(self.place.name_claim)} does not hold this granule's name")
-        return name
+    def _claimed(self) -> tuple[str | None, str]:
+        """The claimed name, or None if the claim is missing or damaged; and the claim's version."""
+        content, version = self.store.read(self.place.name_claim)
+        name = (content or b"").decode(errors="replace").strip()
+        return (name if GranuleName.parse(name) == self.place.granule else None), version
+
+    def _name_in_use(self) -> str | None:
+        """That of a product whose claim has been lost. Only ours have a provenance."""
+        names = (entry.key.rpartition("/")[2] for entry in self.store.list(f"{PUBLISHED}/{self.place.day}"))
+        described = (name.removesuffix(PROVENANCE) for name in names if name.endswith(PROVENANCE))
+        return min((name for name in described if GranuleName.parse(name) == self.place.granule), default=None)
 
     def _prevails(self, key: str, item: Provenance) -> Standing | None:
         """Whether the committed product stands against this input."""
@@ -117,15 +124,16 @@ class Publisher:
             return Standing(
                 key, item.record, False, f"already published in collection {self.place.collection}", arrival
             )
-        if self.origin.arrival > arrival or self._overwrote(item):
+        survivor = self._survivor(item)
+        if survivor == self.input_sha256 or (self.origin.arrival > arrival and survivor != item.record.input_sha256):
             return None
         return Standing(key, item.record, False, _OVERTAKEN, arrival)
 
-    def _overwrote(self, item: Provenance) -> bool:
-        """This input is now where the product's last was, so it came later, whatever any clock says."""
+    def _survivor(self, item: Provenance) -> str | None:
+        """If this input and the product's came by one path, what is there now. By any clock, that came last."""
         repeat = self.order.repeats().get(item.record.input_sha256)
         last_source = repeat.source if repeat and repeat.arrival == self.order.of_product(item) else item.source
-        return last_source == self.origin.source and self.is_current()
+        return self.now_at_source() if last_source == self.origin.source else None
 
     def _succeeding(self, item: Provenance) -> Origin:
         """The origin to commit in place of an Item. The order of arrivals never goes back."""
@@ -134,7 +142,7 @@ class Publisher:
             return self.origin
         if item.record.input_sha256 == self.input_sha256:
             return replace(self.origin, arrival=standing)
-        if self._overwrote(item):
+        if self._survivor(item) == self.input_sha256:
             return replace(self.origin, arrival=Arrival(standing.stored, max(datetime.now(UTC), standing.seen)))
         return self.origin
 
@@ -153,7 +161,7 @@ class Publisher:
             with suppress(FileNotFoundError, BadGranule):
                 archived = self.examine(download(self.store, self.place.superseded(file_name, sha256), self.folder))
                 origin = replace(self.origin, source=repeat.source, arrival=repeat.arrival)
-                rightful = replace(self, origin=origin, input_sha256=sha256, is_current=lambda: False)
+                rightful = replace(self, origin=origin, input_sha256=sha256, now_at_source=lambda: None)
                 return replace(rightful.publish(archived, file_name), fresh=False, reason=_OVERTAKEN)
         return standing
 

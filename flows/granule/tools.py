@@ -17,7 +17,7 @@ from ..settings import Settings, SettingsError
 from ..storage import ABSENT, Conflict, open_file, open_store
 from . import products, steps
 from .bands import reading, surveyed
-from .fetch import Copy, fetch
+from .fetch import Copy, fetch, unpacked
 from .provenance import Provenance
 from .sandbox import Sandbox, borrowed_sandbox
 
@@ -27,7 +27,7 @@ def fetched(source: str, settings: Settings) -> Iterator[tuple[Copy, Sandbox]]:
     with borrowed_sandbox(settings.retries.step_timeout_seconds) as sandbox, scratch_folder(settings.scratch) as folder:
         sandbox.start()
         limit = settings.retries.store_seconds
-        yield within(limit, f"fetching {source}", lambda: fetch(source, folder, settings)), sandbox
+        yield within(limit, f"fetching {source}", lambda: unpacked(fetch(source, folder, settings))), sandbox
 
 
 def header_of(source: str, settings: Settings) -> Header:

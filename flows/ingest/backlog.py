@@ -15,9 +15,9 @@ from threading import Lock
 
 from destripe_core.agri.names import GranuleName
 
-from ..ledger import Ledger, Line
+from ..granule.fetch import Archived
+from ..ledger import Ledger, LedgerEntry, is_settled
 from ..logs import log
-from ..outcome import Status
 from ..settings.models import Watch
 from ..storage import Entry
 from .dates import Since
@@ -111,7 +111,7 @@ class Backlog:
                 if not chosen.put_off:
                     log.info("waiting for a download to finish", control_file=control_file)
                 chosen.due, chosen.put_off = began + max(self._settle, 1), True
-            elif (need := self._need(delivery, self._lines([delivery])[0])) is _Need.RUN:
+            elif (need := self._need(delivery, self._runs([delivery])[0])) is _Need.RUN:
                 return delivery
             elif need is _Need.ACCESS:
                 self.finish(delivery, again=self._back_off)
@@ -170,8 +170,8 @@ class Backlog:
         now = datetime.now(UTC)
         slots = [slot for slot in (self.newest, *(delivery.name.start for delivery in new)) if slot and slot <= now]
         self.newest = max(slots, default=None)
-        for delivery, lines in zip(new, self._lines(new), strict=True):
-            need, entry = self._need(delivery, lines), delivery.entry
+        for delivery, runs in zip(new, self._runs(new), strict=True):
+            need, entry = self._need(delivery, runs), delivery.entry
             with self._lock:
                 if self._looked.get(entry.key, 0) > began or self._is_known(entry):
                     continue
@@ -180,41 +180,45 @@ class Backlog:
                     self._done[entry.key] = _signature(entry)
                 else:
                     self._done.pop(entry.key, None)
-                    self._waiting[entry.key], self._looked[entry.key] = self._waiting_for(delivery, lines, need), began
+                    self._waiting[entry.key], self._looked[entry.key] = self._waiting_for(delivery, runs, need), began
 
     def _is_known(self, entry: Entry) -> bool:
         waiting = self._waiting.get(entry.key)
         return _signature(entry) == (_signature(waiting.delivery.entry) if waiting else self._done.get(entry.key))
 
-    def _waiting_for(self, delivery: Delivery, lines: list[Line], need: _Need) -> _Waiting:
+    def _waiting_for(self, delivery: Delivery, runs: list[LedgerEntry], need: _Need) -> _Waiting:
         wait = self._settle
         if need is _Need.ACCESS:
             return _Waiting(delivery, time.monotonic() + max(self._wait_after(1), 2 * wait + 1), 1)
-        if lines and self._back_off:
-            since = max((datetime.now(UTC) - lines[-1].time).total_seconds(), 0)
-            wait = max(wait, self._wait_after(len(lines)) - since)
-        return _Waiting(delivery, time.monotonic() + wait, len(lines))
+        if runs and self._back_off:
+            since = max((datetime.now(UTC) - runs[-1].time).total_seconds(), 0)
+            wait = max(wait, self._wait_after(len(runs)) - since)
+        return _Waiting(delivery, time.monotonic() + wait, len(runs))
 
-    def _lines(self, deliveries: Sequence[Delivery]) -> list[list[Line]]:
+    def _runs(self, deliveries: Sequence[Delivery]) -> list[list[LedgerEntry]]:
         history = self._ledger.history(delivery.name for delivery in deliveries)
-        return self._inbox.lines_of(deliveries, self._ledger, history)
+        return [delivery.runs_in(history) for delivery in deliveries]
 
-    def _need(self, delivery: Delivery, lines: list[Line]) -> _Need:
-        # An archived input is reported once. A restore changes its entry, and it is then considered again.
-        if any(line.status is not Status.FAILED for line in lines) or (lines and delivery.entry.archived):
-            return _Need.NOTHING
-        if len(lines) < self._settings.max_attempts:
+    def _need(self, delivery: Delivery, runs: list[LedgerEntry]) -> _Need:
+        if not runs:
             return _Need.RUN
-        # Access can be granted without any change to the file, so that one fault is probed for, up to hourly.
-        last = self._ledger.outcomes(lines[-1:])
-        if not any(outcome.reason.startswith("PermissionError") and not outcome.input_sha256 for outcome in last):
+        if is_settled(runs):
             return _Need.NOTHING
-        return _Need.RUN if self._can_open(delivery) else _Need.ACCESS
+        # Access can be granted, and a cold input restored, with no change in a listing. So those two faults are
+        # probed for, up to hourly. A cold input is reported once.
+        (last,) = self._ledger.outcomes(runs[-1:])
+        fault = "" if last.input_sha256 else last.reason.partition(":")[0]
+        has_tries_left = len(runs) < self._settings.max_attempts
+        if fault == Archived.__name__ or (fault == PermissionError.__name__ and not has_tries_left):
+            return _Need.RUN if self._can_open(delivery) else _Need.ACCESS
+        return _Need.RUN if has_tries_left else _Need.NOTHING
 
     def _can_open(self, delivery: Delivery) -> bool:
         try:
+            if (entry := self._inbox.store.stat(delivery.entry.key)) is None or entry.archived:
+                return False
             with self._inbox.store.open(delivery.entry.key):
-                return self._inbox.store.stat(delivery.entry.key) is not None
+                return True
         except OSError:
             return False
 

@@ -14,6 +14,7 @@ from queue import Empty, SimpleQueue
 
 from destripe_core.agri.names import GranuleName
 
+from ..collection import check_collection
 from ..granule.sandbox import yielding
 from ..layout import STATE
 from ..ledger import Ledger
@@ -22,6 +23,7 @@ from ..machine.deadline import LONG_STEP, within
 from ..outcome import Outcome, Status
 from ..settings import Settings
 from ..storage import open_existing, open_store
+from ..storage.base import PROBE
 from ..storage.notes import read_note, write_note
 from ..text import describe
 from .admission import Admission, Barred, is_urgent
@@ -39,6 +41,7 @@ class Watcher:
     """`run` takes a source to its outcome, and does not raise."""
 
     def __init__(self, inbox: str, out: str, settings: Settings, run: Callable[[str], Outcome]) -> None:
+        check_collection(out, settings)
         self.ledger = Ledger(open_store(out, settings), settings.collection)
         self.inbox = Inbox(open_existing(inbox, settings), self.ledger.store, settings)
         self._all_settings, self._settings, self._run = settings, settings.watch, run
@@ -85,6 +88,8 @@ class Watcher:
         scanner, store = self._scanner(backlog), self.ledger.store
         inbox = hashlib.sha256(os.fsencode(self.inbox.store.location())).hexdigest()[:12]
         key = f"{STATE}/{self.ledger.collection}/scan-{inbox}.json"
+        if not within(self._limit, "the test of the output", partial(store.stat, PROBE)):
+            within(self._limit, "the test of the output", store.check_writable)  # That also marks it as an output.
         before = within(self._limit, "the scan", partial(read_note, store, key, Bookmark))[0]
         scanner.resume(before)
         yield from self._until_idle(backlog, scanner)

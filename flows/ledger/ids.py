@@ -1,51 +1,55 @@
-"""A delivery's id, which tells one arrival of one file from all others without reading it. It is hex digits:
-
-    version 1      16 of the file's name, size and version
-    in a folder    the same, 4 of the name, and 8 of the size, modification time and inode
-    in a bucket    the same 16, 8 of the URI, and 8 of the time of the upload
-
-A folder's versions never repeat, so the first 16 say it all, wherever it is mounted; the rest shows when only rights
-or owner have changed. A bucket's version is a hash of the bytes, which can come again.
-"""
+"""The id of one version of one input file, made from a listing alone. A file with a new id has to be read."""
 
 from __future__ import annotations
 
 import hashlib
 import os
+from typing import NamedTuple
 
 from ..storage import Entry
 
-_FIRST, _IN_A_FOLDER, _IN_A_BUCKET = 16, 28, 32
+_VERSION_DIGITS, _STAMP_DIGITS = 16, 8
+_NAME_DIGITS, _URI_DIGITS = 4, 8
 
 
-def delivery_of(entry: Entry) -> str:
-    name = entry.key.rpartition("/")[2]
-    place = _hash(entry.uri, 8) if entry.uri else _hash(name, 4)
-    return _hash(f"{name}\n{entry.size}\n{entry.version}", _FIRST) + place + _hash(entry.stamp, 8)
+class FileId(NamedTuple):
+    """Three hashes, whose hex digits are written one after the other. Ledger version 1 has only the first.
 
+    Attributes:
+        version: Of the file's name, size and version. In a folder that never repeats, wherever it is mounted.
+            In a bucket it stands for the bytes, which can come again.
+        place: Of its name in a folder, or its URI in a bucket.
+        stamp: Of its size, modification time and inode in a folder, or the time of its upload in a bucket.
+    """
 
-def as_version_1(delivery: str) -> str:
-    return delivery[:_FIRST]
+    version: str
+    place: str
+    stamp: str
 
+    @classmethod
+    def of(cls, entry: Entry) -> FileId:
+        name = entry.key.rpartition("/")[2]
+        place = _hash(entry.uri, _URI_DIGITS) if entry.uri else _hash(name, _NAME_DIGITS)
+        return cls(
+            _hash(f"{name}\n{entry.size}\n{entry.version}", _VERSION_DIGITS), place, _hash(entry.stamp, _STAMP_DIGITS)
+        )
 
-def identity(delivery: str) -> str:
-    """The same for two ids of one delivery."""
-    return delivery if len(delivery) == _IN_A_BUCKET else as_version_1(delivery)
+    @classmethod
+    def parse(cls, digits: str) -> FileId:
+        rest = digits[_VERSION_DIGITS:]
+        return cls(digits[:_VERSION_DIGITS], rest[:-_STAMP_DIGITS], rest[-_STAMP_DIGITS:])
 
+    def __str__(self) -> str:
+        return "".join(self)
 
-def bucket_key(delivery: str) -> str | None:
-    """The same for all that was ever uploaded to one key."""
-    return delivery[_FIRST:-8] if len(delivery) == _IN_A_BUCKET else None
+    @property
+    def in_bucket(self) -> bool:
+        return len(self.place) == _URI_DIGITS
 
-
-def file_name(delivery: str) -> str | None:
-    """The same for all files of one name in any folder."""
-    return delivery[_FIRST:-8] if len(delivery) == _IN_A_FOLDER else None
-
-
-def differ_in_rights_only(one: str, other: str) -> bool:
-    """Or else by a rewrite in place that kept the size and put the modification time back."""
-    return len(one) == _IN_A_FOLDER and one[_FIRST:] == other[_FIRST:]
+    @property
+    def identity(self) -> str:
+        """The same for any two ids of one version of one file."""
+        return str(self) if self.in_bucket else self.version
 
 
 def _hash(text: str, digits: int) -> str:

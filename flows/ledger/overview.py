@@ -1,6 +1,6 @@
 """A whole collection's counts and held granules, at the cost of the days that have changed.
 
-Each line is announced under changes/, in the folder of the date on which it was written. A stored summary of every
+Each entry is announced under changes/, in the folder of the date on which it was written. A stored summary of every
 day is brought up to date from those. The ledger stays the only truth: a small one is always listed whole, and a large
 one once a week, or whenever its summary is missing.
 """
@@ -19,17 +19,18 @@ from destripe_core.models import Model
 from ..layout import CHANGES, STATE
 from ..outcome import Status
 from ..storage.notes import Note, read_note, write_note
-from .book import MOST_DAYS_LISTED, Ledger, lines_in
-from .lines import History, Line, by_granule, verdict
+from .book import MOST_DAYS_LISTED, Ledger, entries_in
+from .entries import EPOCH, History, LedgerEntry, by_granule
+from .state import GranuleState
 
 _DAY = timedelta(days=1)
-_FEW_LINES, _REBUILT_AFTER = 1000, 7 * _DAY
-# For the clocks of other machines, and for a line that is written some time after its announcement.
+_FEW_ENTRIES, _REBUILT_AFTER = 1000, 7 * _DAY
+# For the clocks of other machines, and for an entry that is written some time after its announcement.
 _MARGIN = timedelta(hours=2)
 
 
 class Day(Model):
-    """One satellite's slots of one date. `held` has the keys of the lines that say so."""
+    """One satellite's slots of one date. `held` has the keys of the entries that say so."""
 
     counts: dict[Status, int]
     held: tuple[str, ...]
@@ -45,7 +46,7 @@ class Summary(Note):
 
 @dataclass(frozen=True)
 class Overview:
-    """`listed` has all the lines, if they were listed anyway."""
+    """`listed` has all the entries, if they were listed anyway."""
 
     ledger: Ledger
     days: dict[str, Day]
@@ -60,9 +61,9 @@ class Overview:
             listed = ledger.history()
             days, summary = _summarised(listed), Summary(built=now)
         else:
-            lines = (line for day in changed for line in lines_in(ledger.store, f"{ledger.collection}/{day}"))
-            days = (summary.days or {}) | _summarised(by_granule(lines))
-        if sum(day.lines for day in days.values()) > _FEW_LINES:
+            entries = (entry for day in changed for entry in entries_in(ledger.store, f"{ledger.collection}/{day}"))
+            days = (summary.days or {}) | _summarised(by_granule(entries))
+        if sum(day.lines for day in days.values()) > _FEW_ENTRIES:
             with suppress(OSError):  # Whoever may only read gets the same answer, at a higher cost.
                 write_note(ledger.store, key, summary.changed(updated=now, days=days))
         return cls(ledger, days, listed)
@@ -73,24 +74,22 @@ class Overview:
         return {status: totals[status] for status in Status if totals[status]}
 
     @property
-    def held(self) -> list[Line]:
+    def held(self) -> list[LedgerEntry]:
         """The verdict on each held granule, newest slot first."""
-        lines = filter(None, (Line.parse(key) for day in self.days.values() for key in day.held))
-        return sorted(lines, key=lambda line: line.granule.partition("_NOM_")[2], reverse=True)
+        entries = filter(None, (LedgerEntry.parse(key) for day in self.days.values() for key in day.held))
+        return sorted(entries, key=lambda entry: entry.granule.partition("_NOM_")[2], reverse=True)
 
     def window(self, days: int, now: datetime) -> History:
-        """The lines of so many days before the newest slot's, and of that. A misnamed file in the future is no slot."""
+        """The entries from so many days before the newest slot's on. A misnamed file in the future is no slot."""
         dates = [date for day in self.days if (date := day.partition("/")[2]) <= f"{now + _DAY:%Y/%m/%d}"]
-        if not dates:
-            return by_granule(())
-        first = f"{datetime.strptime(max(dates), '%Y/%m/%d') - days * _DAY:%Y/%m/%d}"
+        first = f"{(datetime.strptime(max(dates), '%Y/%m/%d') if dates else now) - days * _DAY:%Y/%m/%d}"
         if self.listed is not None:
-            lines: Iterable[Line] = (line for own in self.listed.values() for line in own)
+            entries: Iterable[LedgerEntry] = (entry for own in self.listed.values() for entry in own)
         else:
             platforms = {day.partition("/")[0] for day in self.days if day.partition("/")[2] >= first}
             folders = (f"{self.ledger.collection}/{platform}" for platform in platforms)
-            lines = (line for own in folders for line in lines_in(self.ledger.store, own, after=f"{own}/{first}"))
-        return by_granule(line for line in lines if line.day.partition("/")[2] >= first)
+            entries = (entry for own in folders for entry in entries_in(self.ledger.store, own, after=f"{own}/{first}"))
+        return by_granule(entry for entry in entries if entry.day.partition("/")[2] >= first)
 
 
 def _changed_days(ledger: Ledger, summary: Summary, now: datetime) -> set[str] | None:
@@ -105,18 +104,18 @@ def _changed_days(ledger: Ledger, summary: Summary, now: datetime) -> set[str] |
 
 
 def _summarised(history: History) -> dict[str, Day]:
-    by_day: dict[str, list[list[Line]]] = defaultdict(list)
-    for granule, lines in history.items():
-        if lines and GranuleName.parse(granule):
-            by_day[lines[0].day].append(lines)
+    by_day: dict[str, list[list[LedgerEntry]]] = defaultdict(list)
+    for granule, entries in history.items():
+        if entries and GranuleName.parse(granule):
+            by_day[entries[0].day].append(entries)
     return {day: _day(granules) for day, granules in by_day.items()}
 
 
-def _day(granules: list[list[Line]]) -> Day:
-    verdicts = [verdict(lines) for lines in granules]
+def _day(granules: list[list[LedgerEntry]]) -> Day:
+    verdicts = list(filter(None, (GranuleState.of(entries).verdict for entries in granules)))
     return Day(
-        counts=Counter(Status.PUBLISHED if line.status.has_product else line.status for line in verdicts),
-        held=tuple(line.key for line in verdicts if line.status.is_held),
+        counts=Counter(Status.PUBLISHED if entry.status.has_product else entry.status for entry in verdicts),
+        held=tuple(entry.key for entry in verdicts if entry.status.is_held),
         lines=sum(map(len, granules)),
-        last_activity=max(line.time for lines in granules for line in lines),
+        last_activity=max((entry.time for entries in granules for entry in entries if not entry.pruned), default=EPOCH),
     )

@@ -16,7 +16,7 @@ from datetime import UTC, datetime, timedelta
 from destripe_core.models import Model
 
 from ..layout import STATE
-from ..ledger import Ledger, Line, ids
+from ..ledger import Ledger, LedgerEntry
 from ..ledger.overview import Overview
 from ..logs import log
 from ..outcome import Outcome
@@ -175,7 +175,7 @@ class Alerts:
         if standing != earlier:
             write_note(store, key, Refused(alerts=standing))
 
-    def _about_held(self, lines: Sequence[Line]) -> _Alert:
+    def _about_held(self, lines: Sequence[LedgerEntry]) -> _Alert:
         named = list(self.ledger.outcomes(lines[:_NAMED]))
         body = "; ".join(f"{label_of(o.granule or o.input)}: {o.reason[:300]}" for o in named)
         if len(lines) == 1:
@@ -190,12 +190,9 @@ class Alerts:
         )
 
 
-def _held_key(line: Line) -> str:
+def _held_key(line: LedgerEntry) -> str:
     """The same for every attempt that ends the same way."""
-    return (
-        "held "
-        + hashlib.sha256(f"{line.granule} {ids.identity(line.delivery)} {line.status}".encode()).hexdigest()[:12]
-    )
+    return "held " + hashlib.sha256(f"{line.granule} {line.file.identity} {line.status}".encode()).hexdigest()[:12]
 
 
 def _link(outcome: Outcome, out: str) -> str | None:

@@ -10,12 +10,15 @@ from statistics import median
 from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 
-from ..ledger import History, Ledger, Line, verdict
+from ..collection import Collection
+from ..ledger import GranuleState, History, Ledger, LedgerEntry
 from ..ledger.overview import Overview
 from ..outcome import Outcome, Status
 from ..prefect_environment import run_address
 from ..settings.models import Monitoring
 from ..tables import Table, figure
+from .alerts import undelivered
+from .audit import findings, lost_products
 from .series import Gap, gaps_in, series_in, silences_in
 from .summaries import Held, Spread, held_table
 
@@ -44,10 +47,19 @@ class Trend(Model):
         return f"the stripes of {self.band} rose from {before:.3f} K to {self.recent_kelvin:.3f} K"
 
 
+class Adoption(Model):
+    since: datetime
+    changes: tuple[str, ...]
+    reason: str
+
+
 class Health(Model):
     """`counts` cover the whole collection. The rest covers the window that ends at its newest granule.
 
-    `runs` has the address of each held granule's run in the Prefect UI, where that is known.
+    Attributes:
+        lost: The granules whose products should be there, and are not.
+        adoptions: Each time that the operator changed how the collection is corrected.
+        runs: The address of each held granule's run in the Prefect UI, where that is known.
     """
 
     collection: str
@@ -59,6 +71,8 @@ class Health(Model):
     gaps: tuple[Gap, ...]
     held: tuple[Held, ...]
     trends: tuple[Trend, ...]
+    lost: tuple[str, ...]
+    adoptions: tuple[Adoption, ...]
     runs: dict[str, str]
 
     @property
@@ -97,9 +111,11 @@ class Health(Model):
             for name, s in self.latency_seconds.items()
         ]
         gaps = [(gap.series, f"{gap.first:%Y-%m-%d %H:%M}", str(gap.slots)) for gap in self.gaps[:_MOST_GAPS]]
+        adoptions = [(f"{a.since:%Y-%m-%d %H:%M}", "; ".join(a.changes) or "-", a.reason) for a in self.adoptions]
         missing = sum(gap.slots for gap in self.gaps)
         return [
             held_table(self.held, self.runs),
+            Table("Settings adopted", ("On", "Change", "Reason"), adoptions),
             Table(
                 f"The latest gaps. In all: {len(self.gaps)}; granules lacking: {missing}",
                 ("Series", "From", "Granules"),
@@ -119,11 +135,14 @@ def assess(ledger: Ledger, settings: Monitoring, now: datetime | None = None) ->
     series, outcomes = series_in(history, now), list(ledger.outcomes(_sample(history)))
     trends = tuple(_trends(outcomes))
     alerts = [alert for trend in trends if (alert := trend.rise(settings.rise_factor))]
-    if fresh := sum(now - line.time < _DAY for line in held):
+    if fresh := sum(now - entry.time < _DAY for entry in held):
         alerts.append(f"granules held in the last day: {fresh}")
     alerts += [silence.text for silence in silences_in(series, settings) if silence.deadline < now]
     starts = (name.start for granule in history if (name := GranuleName.parse(granule)))
     reasons = list(ledger.outcomes(held[:_MOST_HELD]))
+    lost, ways = lost_products(ledger, history), Collection(ledger.store, ledger.collection).ways
+    alerts += findings(ledger, history, lost, [*outcomes, *reasons], now)
+    alerts += filter(None, [undelivered(ledger)])
     any_run = run_address("", ledger.store.location())
     return Health(
         collection=ledger.collection,
@@ -136,22 +155,25 @@ def assess(ledger: Ledger, settings: Monitoring, now: datetime | None = None) ->
         held=tuple(map(Held.of, reasons)),
         runs={o.granule: any_run + o.flow_run for o in reasons if any_run and o.granule and o.flow_run},
         trends=trends,
+        lost=tuple(lost),
+        adoptions=tuple(Adoption(since=w.since, changes=w.changes, reason=w.reason) for w in ways if w.reason),
     )
 
 
-def _sample(history: History) -> list[Line]:
+def _sample(history: History) -> list[LedgerEntry]:
     """Verdicts, spread evenly over each satellite's and resolution's days."""
-    grouped: dict[tuple[str, int], list[tuple[datetime, Line]]] = defaultdict(list)
-    for granule, lines in history.items():
-        if (name := GranuleName.parse(granule)) and (line := verdict(lines)).status is not Status.IGNORED:
-            grouped[name.platform, name.resolution].append((name.start, line))
+    grouped: dict[tuple[str, int], list[tuple[datetime, LedgerEntry]]] = defaultdict(list)
+    for granule, entries in history.items():
+        entry = GranuleState.of(entries).verdict
+        if (name := GranuleName.parse(granule)) and entry and entry.status is not Status.IGNORED:
+            grouped[name.platform, name.resolution].append((name.start, entry))
     chosen = []
     for dated in grouped.values():
         dated.sort(reverse=True)
-        latest = [line for start, line in dated if dated[0][0] - start < _DAY]
-        older, days = [line for _, line in dated[len(latest) :]], (dated[0][0] - dated[-1][0]).days
-        for lines, most in ((latest, _READ_OF_THE_LAST_DAY), (older, _READ_A_DAY * max(days, 1))):
-            chosen += lines[:: max(1, -(-len(lines) // most))]
+        latest = [entry for start, entry in dated if dated[0][0] - start < _DAY]
+        older, days = [entry for _, entry in dated[len(latest) :]], (dated[0][0] - dated[-1][0]).days
+        for entries, most in ((latest, _READ_OF_THE_LAST_DAY), (older, _READ_A_DAY * max(days, 1))):
+            chosen += entries[:: max(1, -(-len(entries) // most))]
     return chosen
 
 
@@ -162,7 +184,7 @@ def _latency(outcomes: list[Outcome]) -> dict[str, Spread]:
     for outcome, wait in live:
         if latest and latest - outcome.finished < _DAY and (name := GranuleName.parse(outcome.granule or "")):
             seconds["arrival"].append(wait)
-            seconds["end of the slot"].append((outcome.finished - name.end).total_seconds())
+            seconds["end of the slot"].append(max((outcome.finished - name.end).total_seconds(), 0))
     return {name: Spread.of(values) for name, values in seconds.items()}
 
 

@@ -17,7 +17,7 @@ from itertools import groupby, pairwise
 from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 
-from ..ledger import History
+from ..ledger import GranuleState, History
 from ..settings.models import Monitoring
 
 # Times are whole minutes since 1970.
@@ -140,7 +140,7 @@ def series_in(history: History, now: datetime) -> list[Series]:
             if key[:2] == (platform, resolution) and key[2] != region
             for name in more
         )
-        published = (name for name in own if any(line.status.has_product for line in history[str(name)]))
+        published = (name for name in own if GranuleState.of(history[str(name)]).product)
         # A backfill or a retry is no sign of life.
         newest = max(name.start for name in own)
         activity = max(history[str(name)][0].time for name in own if name.start == newest)

@@ -121,7 +121,7 @@ def campaign_flow(
         with _workers(dask, in_force) as (submit, width):
             for delivery, outcome in _run_all(plan, in_force, submit, width):
                 if outcome.status is Status.FAILED:
-                    failures[delivery.id] = outcome
+                    failures[str(delivery.id)] = outcome
                 progress.advance()
     send_missed(out, in_force)
     if progress.done < len(plan.pending):

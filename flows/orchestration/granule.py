@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import ContextVar
+from functools import partial
 from threading import Lock
 from typing import Annotated, Any
 
@@ -16,6 +17,7 @@ from pydantic import BeforeValidator
 
 from destripe_core.agri.names import GranuleName
 
+from ..collection import check_collection, retrying
 from ..granule.held import Wanted, release_granule, select_held
 from ..granule.pipeline import process_granule
 from ..granule.runner import Runner
@@ -73,6 +75,8 @@ def granule_flow(source: Location, out: Location, settings: dict[str, Any] | Non
     in_force = begin_run(settings)
     if (caller := _caller.get(None)) and not caller.begin():
         return Cancelled(message="Prefect was too slow to start this run, and the granule was processed without it")
+    if caller is None:  # A caller has looked at its own start.
+        check_collection(out, in_force)
     return _conclude(process_granule(source, out, in_force, _runner(in_force)), out, in_force)
 
 
@@ -105,10 +109,11 @@ def retry_flow(
     """
     in_force, wanted = begin_run(settings, collection), Wanted(granule, start, end, matching)
     held = select_held(wanted, out, in_force)
-    if wanted.may_be_many or dry_run:
-        given = as_parameter(in_force)
-        return _for_each(held, lambda one: granule_flow(one.input, out, given, return_state=True), dry_run, in_force)
-    return _conclude(process_granule(held[0].input, out, in_force, _runner(in_force)), out, in_force)
+    with retrying():
+        if wanted.may_be_many or dry_run:
+            subflow = partial(granule_flow, out=out, settings=as_parameter(in_force), return_state=True)
+            return _for_each(held, lambda one: subflow(one.input), dry_run, in_force)
+        return _conclude(process_granule(held[0].input, out, in_force, _runner(in_force)), out, in_force)
 
 
 @flow(

@@ -5,12 +5,11 @@ from typing import Any
 from prefect import State, flow
 from prefect.events import emit_event
 
-from ..ledger import Ledger
+from ..ledger import Ledger, open_output
 from ..machine.deadline import within
 from ..monitoring.chart import draw_trends
 from ..monitoring.health import assess
 from ..monitoring.sending import tell
-from ..storage import open_store
 from .reporting import publish_report
 from .results import end_state
 from .session import begin_run
@@ -28,7 +27,10 @@ def health_flow(out: str, collection: str | None = None, settings: dict[str, Any
         settings: Tables as in the settings file. If there are none, the worker's own apply.
     """
     in_force = begin_run(settings, collection)
-    ledger, limit = Ledger(open_store(out, in_force), in_force.collection), in_force.retries.store_seconds
+    ledger, limit = (
+        Ledger(open_output(out, in_force, collection)[0], in_force.collection),
+        in_force.retries.store_seconds,
+    )
     health = within(limit, "reading the ledger", lambda: assess(ledger, in_force.monitoring))
     chart = draw_trends(health.trends) if health.trends else None
     headline = f"{health.verdict}. {health.headline}"

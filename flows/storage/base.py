@@ -30,7 +30,7 @@ class Entry:
         stamp: Changes when it is delivered again, even with the same bytes, but not with its rights or its owner.
         uri: Where it is, if `version` tells only the bytes and so may come back.
         archived: It is in cold storage, and must be restored before it can be read.
-        touched: Its times have been set by `touch`, and not by a write.
+        multipart: It was uploaded in parts, so `modified` is when that began.
     """
 
     key: str
@@ -40,7 +40,7 @@ class Entry:
     stamp: str = ""
     uri: str = ""
     archived: bool = False
-    touched: bool = False
+    multipart: bool = False
 
 
 class Store(ABC):
@@ -120,9 +120,9 @@ class Store(ABC):
         """The name of a download tool's control file that lies beside a key, if there is one."""
         return None
 
-    def changed_with_its_folder(self, entry: Entry) -> bool:
-        """Whether its folder's rights or owner were set at the time when it last changed."""
-        return False
+    def links(self, prefix: str) -> Iterator[str]:
+        """The symbolic links at and below `prefix`, found without following any."""
+        return iter(())
 
 
 def checked_key(key: str) -> str:

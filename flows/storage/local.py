@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import stat
+from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
@@ -22,7 +22,6 @@ _LAST_TIMESTAMP = 2**35  # About the year 3000. File systems allow times that `d
 _CONTROL_FILES = (".aria2", ".st", ".lftp-pget-status")
 _SHORT_LISTING = 1000
 _PIECE_BYTES = 2**22
-TOGETHER_SECONDS = 60
 
 
 class LocalStore(Store):
@@ -40,10 +39,7 @@ class LocalStore(Store):
 
     def stat(self, key: str) -> Entry | None:
         try:
-            status = (path := self.root / key).stat()
-            # A write leaves the access time alone, and making a file changes its folder at the same instant.
-            alike = status.st_atime_ns == status.st_mtime_ns == status.st_ctime_ns
-            return replace(_entry(key, status), touched=alike and path.parent.stat().st_mtime < status.st_mtime - 0.05)
+            return _entry(key, (self.root / key).stat())
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -51,10 +47,13 @@ class LocalStore(Store):
         beside = (self.root / f"{key}{suffix}" for suffix in _CONTROL_FILES)
         return next((path.name for path in beside if os.path.lexists(path)), None)
 
-    def changed_with_its_folder(self, entry: Entry) -> bool:
-        folder = (self.root / entry.key).parent.stat()
-        apart = abs(folder.st_ctime - entry.modified.timestamp())
-        return folder.st_ctime_ns != folder.st_mtime_ns and apart < TOGETHER_SECONDS
+    def links(self, prefix: str) -> Iterator[str]:
+        if (self.root / prefix).is_symlink():
+            yield prefix
+            return
+        for folder, folders, files in os.walk(self.root / prefix):
+            paths = (Path(folder, name) for name in folders + files)
+            yield from (path.relative_to(self.root).as_posix() for path in paths if path.is_symlink())
 
     def list(
         self,
@@ -65,9 +64,12 @@ class LocalStore(Store):
         after: str = "",
         skip: Skip | None = None,
     ) -> Iterator[Entry]:
-        """Hidden names are passed over: that is where transfers in progress live. Links are followed once."""
+        """Hidden names are passed over: that is where transfers in progress live.
+
+        A folder is listed once. Links are followed last, so it appears under its own name and not under an alias.
+        """
         top = prefix.rstrip("/")
-        pending, seen, count = [top], set[tuple[int, int]](), 0
+        pending, seen, count = deque([top]), set[tuple[int, int]](), 0
         while pending:
             folder = pending.pop()
             if skip and count > _SHORT_LISTING and skip(folder):
@@ -83,7 +85,7 @@ class LocalStore(Store):
                 except OSError:  # Gone since the listing, or a link to nowhere.
                     continue
                 if stat.S_ISDIR(status.st_mode) and key not in without:
-                    pending.append(key)
+                    (pending.appendleft if child.is_symlink() else pending.append)(key)
                 elif stat.S_ISREG(status.st_mode) and key > after:
                     yield _entry(key, status)
 

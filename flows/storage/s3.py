@@ -181,4 +181,7 @@ class S3Store(Store):
         modified = found["LastModified"].replace(microsecond=0)
         cold = (found.get("StorageClass") or "").upper() in _COLD or "ArchiveStatus" in found
         stamp = f"{modified.timestamp():.0f}"
-        return Entry(key, size, found["ETag"], modified, stamp, self.location(key), archived=cold and not restored)
+        return Entry(
+            key, size, found["ETag"], modified, stamp, self.location(key), archived=cold and not restored,
+            multipart="-" in found["ETag"],
+        )  # fmt: skip

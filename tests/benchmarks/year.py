@@ -77,7 +77,7 @@ def starts(s3, places, layout, *, notified):
 
 
 def a_year(work):
-    configure_logs(Logs(level="error"))  # The ledger's lines are empty, which only their readers mind.
+    configure_logs(Logs(level="error"))
 
     def row(layout):
         with fake_s3() as s3:

@@ -122,3 +122,12 @@ def test_what_it_has_told_is_not_told_again(site, webhook, monkeypatch):
 def test_its_settings_file_loads_and_is_accepted_for_its_collection(site):
     result = cli("process", site / "archive", "--out", site / "out", "--config", site / "settings.toml")
     assert (result.exit_code, len(products(site / "out"))) == (0, 9)
+
+
+def test_its_inbox_has_moved_and_that_changes_nothing(site, api):
+    next(site.glob("inbox/*_20250115064500_*")).touch()  # The earlier of two deliveries now looks the later.
+    products_before = {path: data for path, data in stored(site).items() if "quarantine" not in path.parts}
+    result = cli("watch", site / "inbox", "--out", site / "out", "--once")
+    assert result.stdout.strip() == "4 skipped, 1 ignored, 1 quarantined, 1 rejected"
+    assert {path: data for path, data in stored(site).items() if "quarantine" not in path.parts} == products_before
+    test_status_reads_it(site)

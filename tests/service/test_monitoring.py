@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from destripe_core.records import BandRecord
+from flows.layout import Place
 from flows.ledger import Ledger
 from flows.monitoring.health import assess
 from flows.outcome import Outcome, Status
@@ -24,6 +25,8 @@ def enter(ledger, slot, kelvin=0.1, status=Status.PUBLISHED, delivery="aa", late
     name = replace(SMALL, start=SMALL.start + slot * timedelta(minutes=15)).name
     band = BandRecord(band="C09", wavelength_um=6.25, outcome="corrected", reason="", amplitude_kelvin=kelvin)
     times = {"arrived": name.end + late + timedelta(seconds=60), "finished": name.end + late + timedelta(seconds=68)}
+    for suffix in ("", ".json") if status is Status.PUBLISHED else ():
+        ledger.store.write(Place("v1", name).published(f"{name}{suffix}"), b"stands in")
     ledger.record(
         Outcome.failure(str(name), "v1", "why").changed(
             status=status, delivery=delivery, bands=(band,), **times, **fields

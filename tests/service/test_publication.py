@@ -43,7 +43,7 @@ def kill_at_write(monkeypatch, place, number):
     real = kind.write
 
     def write(self, key, *arguments):
-        if not key.startswith("changes/"):
+        if not key.startswith(("changes/", "collections/")):
             written.append(key)
         if len(written) == number and written[-1] is key:
             raise Killed
@@ -59,7 +59,7 @@ def test_a_kill_before_any_write_is_healed_by_the_next_attempt(granule, place, m
     with pytest.raises(Killed):
         run(granule, place)
     # Other settings, so that the second attempt's bytes differ from any that the first left.
-    outcome = run(granule, place, defaults={"params": {"strength": 1.5}})
+    outcome = run(granule, place, gate={"max_bias_kelvin": 1.5})
     assert outcome.status == ("skipped" if number == 5 else "published")
     assert (len(keys(place)), problems_in(place), len(keys(place, "ledger", ".json"))) == (1, [], 1)
     assert [key.rpartition(".")[2] for key in written[:number]] == ["name", "HDF", "png", "json", "json"][:number]
@@ -166,9 +166,7 @@ def test_rivals_leave_one_product_that_matches_its_provenance(tmp_path, place, m
     for name in ("open", "write"):
         monkeypatch.setattr(type(open_store(place)), name, in_turn(getattr(type(open_store(place)), name)))
     with ThreadPoolExecutor(3) as pool:
-        outcomes = list(
-            pool.map(lambda n: run(sources[n], place, defaults={"params": {"strength": 1 + n / 9}}), range(3))
-        )
+        outcomes = list(pool.map(lambda n: run(sources[n], place, gate={"max_bias_kelvin": 1 + n / 9}), range(3)))
     assert (len(keys(place)), problems_in(place)) == (1, [])
     assert {outcome.status for outcome in outcomes} <= {"published", "skipped"}
     if other_bytes:

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 from destripe_core.agri.names import GranuleName
-from flows.ledger import Line, by_granule
+from flows.ledger import LedgerEntry, by_granule
 from flows.monitoring.series import gaps_in, series_in, silences_in
 from flows.outcome import Status
 from flows.settings.models import Monitoring
@@ -32,7 +32,9 @@ def judged(granules, held=(), **settings):
     for platform, region, start in granules:
         name, status = GranuleName(platform, region, "1047E", "FDI", start, start, 4000), Status.PUBLISHED
         status = Status.REJECTED if (platform, region, start) in held else status
-        lines.append(Line(1, int((start + SLOT).timestamp() * 1000), str(name), "v1", "aa", status, ""))
+        lines.append(
+            LedgerEntry.parse(f"ledger/v1/day/{name}.1.{(start + SLOT).timestamp() * 1000:.0f}.aa.{status}.json")
+        )
     now, monitoring = max(line.time for line in lines) + timedelta(minutes=10), Monitoring(**settings)
     series = series_in(by_granule(lines), now)
     gaps = [(gap.series, f"{gap.first:%d %H:%M}", gap.slots) for gap in gaps_in(series, monitoring)]

@@ -74,9 +74,10 @@ def test_nested_folders_go_newest_first_and_a_bad_granule_stops_nothing(place, o
 def test_an_idle_scan_opens_nothing(place, out, monkeypatch):
     deliver(place)
     assert once(place, out) == ["published"]
+    idle = watcher(place, out)
     for kind in {LocalStore, type(open_store(place))}:
         monkeypatch.setattr(kind, "open", lambda *_: pytest.fail("a file was opened"))
-    assert once(place, out) == []
+    assert list(idle.once()) == []
 
 
 def test_a_running_watcher_asks_the_ledger_only_about_what_is_new(inbox, out, monkeypatch):

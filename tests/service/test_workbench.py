@@ -17,6 +17,6 @@ VALUES = np.random.default_rng(0).integers(0, 4096, (301, 777))
     ids=["big-endian", "transposed", "a strided mask", "a list"],
 )
 def test_an_array_comes_back_as_it_was_saved(part, values):
-    bench = Workbench(Copy("source", None, Path("copy"), ""), channels_at("FY4B", 4000)[8])
+    bench = Workbench(Copy("source", None, Path("copy"), "", ""), channels_at("FY4B", 4000)[8])
     bench.save(part, values)
     np.testing.assert_array_equal(bench.load(part), values, strict=True)

@@ -23,7 +23,7 @@ from urllib.parse import urlsplit
 
 from flows.granule.held import find_held, release_granule
 from flows.ingest.inbox import Inbox
-from flows.ledger import Ledger, verdict
+from flows.ledger import GranuleState, Ledger, is_settled
 from flows.orchestration.server import free_port, prefect_server
 from flows.settings import SettingsError
 from flows.storage import open_store
@@ -105,6 +105,10 @@ def proxy(upstream, faults, victim):
     return Handler
 
 
+def is_published(entries):
+    return bool((state := GranuleState.of(entries)).product) and not state.is_held
+
+
 class Feed:
     """The inbox's supplier and the operator. `last` has the SHA-256 of each granule's last delivery."""
 
@@ -128,19 +132,18 @@ class Feed:
             self.to_revise.remove(slot)
             self.happened["revised"] += 1
         for name, lines in history.items():
-            if verdict(lines).status == "quarantined":
+            if (verdict := GranuleState.of(lines).verdict) and verdict.status == "quarantined":
                 with suppress(SettingsError):  # Its revision was faster.
                     held = find_held(name, self.out, quick(), to_release=True)
                     self.happened["released"] += release_granule(held, "drill", self.out, quick()).status == "published"
-        return {name for name, lines in history.items() if verdict(lines).status.has_product}
+        return {name for name, lines in history.items() if is_published(lines)}
 
     def is_done(self):
-        """Every file in the inbox has its line, and every granule its product."""
+        """Every file in the inbox has its entry, and every granule its product."""
         ledger = Ledger(open_store(self.out), "v1")
         history, inbox = ledger.history(), Inbox(self.inbox, ledger.store, quick())
-        lines = inbox.lines_of(list(inbox.deliveries()), ledger, history)
-        dealt_with = all(any(line.status != "failed" for line in own) for own in lines)
-        return not self.to_revise and dealt_with and all(verdict(own).status.has_product for own in history.values())
+        dealt_with = all(is_settled(delivery.runs_in(history)) for delivery in inbox.deliveries())
+        return not self.to_revise and dealt_with and all(map(is_published, history.values()))
 
     def out_of_date(self):
         for key in keys(self.out, "published", ".json"):

@@ -14,12 +14,13 @@ from hypothesis import strategies as st
 
 from destripe_core import agri_geometry
 from destripe_core.agri.projection import Projection
+from flows.archive.catalog import union
 from flows.granule.footprint import footprint
 from flows.orchestration.server import free_port
 from flows.storage import open_store
 from tests.support import background, cli, eventually, keys
 from tests.system.services import BIN, listening
-from tests.tiny import TINY, run
+from tests.tiny import TINY, content, name_of, once, run
 
 # North-east of the satellite; the same a day later; and at the eastern limb, across 180°.
 GRANULES = [
@@ -107,3 +108,57 @@ def test_a_refresh_writes_only_what_changed_and_names_what_it_leaves_out(place, 
     assert (result.exit_code, "lists 1 products" in result.stdout, "damaged" in result.stderr) == (1, True, True)
     open_store(place).write("catalog.json", json.dumps({"destripe:format_version": 2}).encode())
     assert "a newer release" in cli("catalog", "--out", place).stderr
+
+
+def listed(out):
+    items = pystac.Catalog.from_file(out / "catalog.json").get_items(recursive=True)
+    return sorted((item.collection_id, item.id + ".HDF") for item in items)
+
+
+def test_the_watcher_keeps_it_current_if_there_is_one(tmp_path, out):
+    def arrive(*slots):
+        for slot in slots:
+            open_store(str(tmp_path / "in")).write(name_of(slot), content(slot=slot))
+        assert set(once(tmp_path / "in", out)) == {"published"}
+
+    arrive(0)
+    assert not (out / "catalog.json").exists()
+    cli("catalog", "--out", out)
+    arrive(1, 2, 3, 4, 200)
+    assert listed(out) == [("v1", name_of(slot)) for slot in (0, 1, 2, 3, 4, 200)]
+    kept = {path: path.read_bytes() for path in out.glob("catalog/**/*.json")}
+    cli("catalog", "--out", out)
+    assert kept == {path: path.read_bytes() for path in out.glob("catalog/**/*.json")}, "as a full refresh leaves it"
+
+
+@pytest.mark.parametrize("theirs", [b'{"type": "Catalog", "id": "ours", "links": []}', b"[]", b"not JSON"])
+@pytest.mark.parametrize(("key", "code"), [("catalog.json", 2), ("catalog/v1/collection.json", 1)])
+def test_another_s_file_is_never_replaced(tmp_path, out, theirs, key, code):
+    run(GRANULES[0].write(tmp_path)[0], out)
+    open_store(str(out)).write(key, theirs)
+    result = cli("catalog", "--out", out)
+    assert (result.exit_code, f"{key} was not written by" in result.stderr) == (code, True)
+    assert run(GRANULES[1].write(tmp_path)[0], out).status == "published"
+    assert cli("prune", "--out", out, "--older-than", "2025-01-16").exit_code == 0
+    assert (out / key).read_bytes() == theirs
+
+
+@pytest.mark.parametrize(("alias", "target"), [("current", "v1"), ("zz", "v1"), ("v1/latest", "v1/FY4B/2025/01/15")])
+def test_an_alias_is_no_collection_and_hides_nothing(published, out, alias, target):
+    before = listed(out)
+    (out / "published" / alias).symlink_to(out / "published" / target)
+    assert (cli("catalog", "--out", out).exit_code, listed(out)) == (0, before)
+
+
+def test_a_collection_s_box_crosses_180_degrees(published, out):
+    west, _, east, _ = json.loads((out / "catalog/v1/collection.json").read_text())["extent"]["spatial"]["bbox"][0]
+    assert (105 < west < 115, -180 < east < -170) == (True, True)
+
+
+@given(st.lists(st.tuples(st.integers(-180, 179), st.integers(1, 170)), min_size=1, max_size=4))
+def test_a_union_is_the_narrowest_box_round_all(arcs):
+    west, _, east, _ = union([[start, 0, (start + width + 180) % 360 - 180, 1] for start, width in arcs])
+    covered = {(start + step) % 360 for start, width in arcs for step in range(width)}
+    spans = [max((degree - start) % 360 for degree in covered) + 1 for start in covered]
+    assert ((east - west) % 360 or 360) == min(spans)
+    assert all((degree - west) % 360 < min(spans) for degree in covered)

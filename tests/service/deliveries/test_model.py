@@ -1,4 +1,4 @@
-"""The last delivery wins: any order of arrivals, names, faults, retries and releases, against a reference model."""
+"""The last delivery wins: any order of arrivals, faults, releases, prunes and moves, against a reference model."""
 
 import hashlib
 import json
@@ -21,7 +21,7 @@ from flows.ledger import Ledger
 from flows.monitoring.health import assess
 from flows.settings import SettingsError
 from flows.storage import open_store
-from tests.support import PREFIX, keys, problems_in
+from tests.support import PREFIX, cli, keys, problems_in
 from tests.tiny import NAME, content, once, quick, run
 
 KEYS = [NAME, PREFIX + NAME, f"again/{NAME.lower()}"]
@@ -36,13 +36,21 @@ class Killed(BaseException):
 
 @dataclass(eq=False)
 class Delivered:
-    """`counted` once a run has dealt with it to its end. One that is overwritten before that may count or not."""
+    """`counted` once a run has dealt with it to its end. One that is overwritten is `lost`.
+
+    If that happens before it is counted, it may count or not.
+    """
 
     key: str
-    kind: str
+    what: tuple
     sha256: str
     counted: bool = False
     released: bool = False
+    lost: bool = False
+
+    @property
+    def kind(self):
+        return self.what[0]
 
 
 class Deliveries(RuleBasedStateMachine):
@@ -50,17 +58,64 @@ class Deliveries(RuleBasedStateMachine):
         super().__init__()
         self.inbox, self.out, self.delivered, self.present = open_store(f"{root}/in"), f"{root}/out", [], {}
         self.inbox.write("notes.txt", b"")
+        self.root, self.writes, self.pruned = root, count(), None
 
     @rule(key=st.sampled_from(KEYS), what=st.sampled_from(CONTENTS))
     def deliver(self, key, what):
-        self.inbox.write(key, content(*what))
+        """Bytes that a path has held before are a new delivery only if other whole ones were seen there since."""
+        sha256, there = hashlib.sha256(content(*what)).hexdigest(), [one for one in self.delivered if one.key == key]
+        if sha256 in [one.sha256 for one in there]:
+            self.come_to_rest()
+            if any(one.kind != "cut" and not one.counted for one in there):
+                return  # Nobody can tell which of those were seen.
+        self.write(key, content(*what))
+        whole = [one for one in there if one.kind != "cut"]
+        if same := [one for one in whole[-1:] + [one for one in there if not one.lost] if one.sha256 == sha256]:
+            self.present[key] = same[0]
+        else:
+            self.present[key] = Delivered(key, what, sha256)
+            self.delivered.append(self.present[key])
+        for one in there:
+            one.lost = one is not self.present[key]
+
+    def write(self, key, data):
+        self.inbox.write(key, data)
         if self.inbox.atomic_arrivals:  # A bucket tells time in seconds, and the test will not wait that long.
             stored = s3_backends[DEFAULT_ACCOUNT_ID]["aws"].get_object(self.inbox.bucket, self.inbox.prefix + key)
-            stored.last_modified = datetime(2025, 1, 15, 7) + timedelta(seconds=len(self.delivered))
+            stored.last_modified = datetime(2025, 1, 15, 7) + timedelta(seconds=next(self.writes))
         else:
             time.sleep(0.012)
-        self.present[key] = Delivered(key, what[0], hashlib.sha256(content(*what)).hexdigest())
-        self.delivered.append(self.present[key])
+
+    @precondition(lambda self: self.present)
+    @rule(order=st.permutations(KEYS))
+    def move_the_inbox(self, order):
+        self.come_to_rest()
+        before, self.inbox = self.published(), open_store(f"{self.root}/moved-{next(self.writes)}")
+        for key in filter(self.present.__contains__, order):
+            self.write(key, content(*self.present[key].what))
+        self.come_to_rest()
+        assert self.published() == before
+
+    @precondition(lambda self: self.delivered)
+    @rule(kinds=st.sampled_from([["--resolved"], ["--older-than", "2025-02-01"]]))
+    def prune(self, kinds):
+        self.come_to_rest()
+        standing, held = self.standing(), self.health().held
+        assert cli("prune", "--out", self.out, *kinds).exit_code == 0
+        if "--older-than" in kinds:
+            self.pruned = standing  # It still counts as the one that stands.
+            assert keys(self.out) == []
+        assert self.health().held == held
+        self.come_to_rest()
+
+    @precondition(lambda self: self.delivered)
+    @rule(folder=st.sampled_from(["published", "quarantine"]))
+    def give_an_output_back(self, folder):
+        self.come_to_rest()
+        for key in keys(self.out, folder)[:1]:
+            held = self.health().held
+            assert run(open_store(self.out).location(key), self.out).status == "ignored"
+            assert self.health().held == held
 
     @precondition(lambda self: self.present)
     @rule(pick=st.integers(0, 5), fault=FAULTS)
@@ -86,7 +141,7 @@ class Deliveries(RuleBasedStateMachine):
                 *_, last = (
                     one
                     for one in self.delivered
-                    if one.sha256 == held.input_sha256 and self.inbox.location(one.key) == held.input
+                    if one.sha256 == held.input_sha256 and held.input.endswith(f"/{one.key}")
                 )
                 last.released = True
                 assert (
@@ -101,21 +156,23 @@ class Deliveries(RuleBasedStateMachine):
         assert once(self.inbox.location(), self.out) == [], "it is not at rest"
         for one in self.present.values():
             one.counted = True
-        standing, last = self.standing(), self.delivered[-1]
+        # A broken file holds the granule only while it is there.
+        standing, last = self.standing(), [one for one in self.delivered if one.kind != "cut" or not one.lost][-1]
         released = {one.sha256 for one in self.delivered if one.released}
         usable = [one for one in self.delivered if one.kind == "good" or one.sha256 in released]
         sure = max(
             (at for at, one in enumerate(usable) if (one.kind == "good" and one.counted) or one.released), default=None
         )
         assert standing in [one.sha256 for one in usable[sure or 0 :]] + ([None] if sure is None else [])
-        health = assess(Ledger(open_store(self.out), "v1"), quick().monitoring)
+        health = self.health()
+        assert health.lost == ()
         if standing == last.sha256 and last.kind != "garbled":
             assert (health.counts, health.held) == ({"published": 1}, ())
         elif standing != last.sha256:
             expected = {"garbled": "quarantined", "cut": "rejected"}[last.kind]
             assert [(held.status, held.input) for held in health.held] == [(expected, self.inbox.location(last.key))]
         assert problems_in(self.out) == []
-        assert len(keys(self.out)) == (standing is not None)
+        assert len(keys(self.out)) <= 1
 
     def teardown(self):
         if self.delivered:
@@ -124,7 +181,13 @@ class Deliveries(RuleBasedStateMachine):
     def standing(self):
         for key in keys(self.out, "published", ".json"):
             return json.loads(open_store(self.out).read(key)[0])["properties"]["destripe:record"]["input_sha256"]
-        return None
+        return self.pruned
+
+    def published(self):
+        return sorted((entry.key, entry.version) for entry in open_store(self.out).list("published"))
+
+    def health(self):
+        return assess(Ledger(open_store(self.out), "v1"), quick().monitoring)
 
     @contextmanager
     def faulty(self, fault):

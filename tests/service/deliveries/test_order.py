@@ -1,16 +1,22 @@
 """Ways in which the wrong product once stood, or a granule was stranded."""
 
+import bz2
+import gzip
 import hashlib
 import json
+import lzma
 import os
 import time
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
+from moto.core import DEFAULT_ACCOUNT_ID
+from moto.s3.models import s3_backends
 
 from flows.granule.publication import Publisher
 from flows.storage import open_store
-from flows.storage.local import LocalStore
+from flows.storage.s3_client import client
 from tests.support import PREFIX, cli, keys, problems_in
 from tests.tiny import NAME, content, name_of, once, run
 
@@ -63,13 +69,13 @@ def test_bytes_that_come_back_to_one_key_count_again(place, out, between):
 
 
 def test_bytes_that_came_again_outrank_what_came_in_between(tmp_path, out):
-    first, between, again = (put(tmp_path / folder, what) for folder, what in (("1", A), ("2", B), ("3", A)))
+    first, between, again = put(tmp_path, A), put(tmp_path / "2", B), put(tmp_path, A, PREFIX + NAME)
     assert [run(source, out).status for source in (first, again, between)] == ["published", "skipped", "skipped"]
     assert stands(out, A)
 
 
 def test_a_product_comes_back_if_its_bytes_came_again_while_it_was_being_replaced(tmp_path, out, monkeypatch):
-    first, between, again = (put(tmp_path / folder, what) for folder, what in (("1", A), ("2", B), ("3", A)))
+    first, between, again = put(tmp_path, A), put(tmp_path / "2", B), put(tmp_path, A, PREFIX + NAME)
     run(first, out)
     real = Publisher._archive
 
@@ -155,19 +161,122 @@ def test_an_archived_input_is_reported_once_and_taken_up_when_restored(s3, out):
     assert once("s3://drop", out) == ["published"]
 
 
-@pytest.mark.parametrize(("slots", "with_folder"), [(3, False), (1, True)])
-def test_changing_the_rights_of_an_inbox_reads_nothing(tmp_path, out, monkeypatch, slots, with_folder):
-    sources = [put(tmp_path / "in", (*A, slot), name_of(slot)) for slot in range(slots)]
-    assert len(once(tmp_path / "in", out)) == slots
-    for path in [tmp_path / "in"] * with_folder + sources:
+def test_a_restore_that_no_listing_shows_is_found(s3, out):
+    put("s3://drop", A)
+    stored = s3.objects[f"drop/{NAME}"]
+    stored.storage_class = "GLACIER"
+    as_cold = stored.as_listed()
+    stored.as_listed = lambda: as_cold
+    assert [once("s3://drop", out) for _ in range(3)] == [["failed"], [], []]
+    stored.restored = True
+    assert once("s3://drop", out) == ["published"]
+
+
+def test_a_multipart_upload_arrives_when_it_ends(bucket, out):
+    s3, where = client("s3"), {"Bucket": bucket[5:], "Key": PREFIX + NAME}
+    put(bucket, A)
+    assert once(bucket, out) == ["published"]
+    where["UploadId"] = s3.create_multipart_upload(**where)["UploadId"]
+    part = s3.upload_part(**where, PartNumber=1, Body=content(*B))
+    s3.complete_multipart_upload(**where, MultipartUpload={"Parts": [{"PartNumber": 1, "ETag": part["ETag"]}]})
+    stored = s3_backends[DEFAULT_ACCOUNT_ID]["aws"].get_object(bucket[5:], PREFIX + NAME)
+    stored.last_modified -= timedelta(minutes=5)  # As on Amazon, it bears the time of its start.
+    assert (once(bucket, out), stands(out, B)) == (["published"], True)
+
+
+def test_changing_the_rights_of_an_inbox_reads_it_once(tmp_path, out):
+    sources = [put(tmp_path / "in", (*A, slot), name_of(slot)) for slot in range(3)]
+    assert len(once(tmp_path / "in", out)) == 3
+    for path in [tmp_path / "in", *sources]:
         Path(path).chmod(0o755)
-    monkeypatch.setattr(LocalStore, "open", lambda *_: pytest.fail("a file was opened"))
-    assert once(tmp_path / "in", out) == []
+    assert [once(tmp_path / "in", out) for _ in range(2)] == [["skipped"] * 3, []]
 
 
-def test_a_rewrite_that_keeps_the_size_and_the_modification_time_is_still_seen(tmp_path, out):
+def test_files_rewritten_together_with_their_old_sizes_and_times_are_seen(tmp_path, out):
     (tmp_path / "in").mkdir()
-    for what in (A, B):
-        (tmp_path / "in" / NAME).write_bytes(content(*what).ljust(10**5, b"\0"))
-        os.utime(tmp_path / "in" / NAME, (10**9, 10**9))
-        assert once(tmp_path / "in", out) == ["published"]
+    for seed in (0, 1):
+        for slot in range(3):
+            (path := tmp_path / "in" / name_of(slot)).write_bytes(content("good", seed, slot).ljust(10**5, b"\0"))
+            os.utime(path, (10**9, 10**9))
+        (tmp_path / "in").chmod(0o755)
+        assert once(tmp_path / "in", out) == ["published"] * 3
+
+
+@pytest.mark.parametrize(("first", "last"), [(A, B), (("cut", 0), B), (("garbled", 3), B), (A, ("cut", 0))], ids=str)
+def test_moving_an_inbox_changes_nothing(tmp_path, place, out, first, last):
+    put(tmp_path / "old", first, f"1/{NAME}")
+    put(tmp_path / "old", last, f"2/{NAME}")
+    once(tmp_path / "old", out)
+    before = status(out), list(open_store(str(out)).list("published"))
+    put(place, last, f"2025/{NAME}")
+    assert len(once(place, out)) == 1
+    put(place, first, NAME)
+    assert len(once(place, out)) == 1
+    assert (status(out), list(open_store(str(out)).list("published"))) == before
+
+
+def test_a_copy_that_pauses_while_an_inbox_is_moved_changes_nothing(tmp_path, out):
+    put(tmp_path / "old", A)
+    put(tmp_path / "old", B, PREFIX + NAME)
+    once(tmp_path / "old", out)
+    assert [run(put(tmp_path / "new", what), out).status for what in (("cut", 0), A)] == ["rejected", "skipped"]
+    assert (stands(out, B), status(out)) == (True, {"published": 1})
+
+
+def test_bytes_that_come_back_to_their_path_stand_against_a_slow_run_of_those_between(tmp_path, out, monkeypatch):
+    run(put(tmp_path / "in", A), out)
+    real = Publisher.publish
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(Publisher, "publish", real)
+        run(put(tmp_path / "in", A), out)
+        return real(*arguments)
+
+    monkeypatch.setattr(Publisher, "publish", overtaken)
+    assert (run(put(tmp_path / "in", B), out).status, stands(out, A)) == ("skipped", True)
+
+
+def test_a_candidate_given_back_as_input_is_ignored_and_the_hold_stays(tmp_path, out):
+    held = run(put(tmp_path / "in", ("garbled", 3)), out)
+    assert (run(held.candidate, out).status, status(out)) == ("ignored", {"quarantined": 1})
+    assert cli("release", NAME, "--out", out, "--reason", "needed").exit_code == 0
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"")], ids=["lost", "empty"])
+def test_a_lost_name_is_rebuilt_from_the_product(tmp_path, out, damage):
+    run(put(tmp_path / "in", A, PREFIX + NAME), out)
+    damage(next(out.glob("names/**/*.name")))
+    assert (run(put(tmp_path / "in", B), out).status, len(keys(out)), stands(out, B)) == ("published", 1, True)
+
+
+def test_a_damaged_entry_is_named_and_blocks_no_release(tmp_path, out):
+    run(put(tmp_path / "in", ("garbled", 3)), out)
+    (entry := next(out.glob("ledger/**/*.json"))).write_bytes(b"{")
+    assert entry.name in "".join(json.loads(cli("status", "--out", out, "--json").stdout)["collections"][0]["alerts"])
+    assert cli("release", NAME, "--out", out, "--reason", "needed").exit_code == 0
+    assert (stands(out, ("garbled", 3)), status(out)) == (True, {"published": 1})
+
+
+@pytest.mark.parametrize(("suffix", "pack"), [(".gz", gzip.compress), (".bz2", bz2.compress), (".XZ", lzma.compress)])
+def test_a_compressed_granule_is_read(tmp_path, out, suffix, pack):
+    inbox = open_store(str(tmp_path / "in"))
+    inbox.write(NAME + suffix, pack(content(*A))[:-100])
+    assert (once(tmp_path / "in", out), "cannot be unpacked" in cli("status", "--out", out).stdout) == (
+        ["rejected"],
+        True,
+    )
+    inbox.write(NAME + suffix, pack(content(*A)))
+    assert (once(tmp_path / "in", out), stands(out, A), Path(keys(out)[0]).name) == (["published"], True, NAME)
+    assert run(put(tmp_path / "in", A), out).status == "skipped"
+
+
+def test_an_archive_that_is_not_read_is_rejected_by_name(tmp_path, out):
+    put(tmp_path / "in", A, f"{NAME}.zip")
+    assert (once(tmp_path / "in", out), "packed as .zip" in cli("status", "--out", out).stdout) == (["rejected"], True)
+
+
+def test_a_relative_path_can_be_retried_from_another_folder(tmp_path, out, monkeypatch):
+    put("in", ("garbled", 3))
+    assert run(f"in/{NAME}", out).status == "quarantined"
+    monkeypatch.chdir(out)
+    assert cli("retry", "all", "--out", out).exit_code == 3
