@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from destripe_core.geometry import ScanGeometry
     from destripe_core.records import Detection
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Destriped", "Detection", "ScanGeometry", "agri_geometry", "destripe", "detect"]
 
 _HOMES = {"agri_geometry": "agri.instrument", "Detection": "records", "ScanGeometry": "geometry"}
