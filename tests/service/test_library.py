@@ -18,7 +18,8 @@ BESIDE_THEIRS = (ROOT / "tests/user_project.py").read_text()
 def test_process_returns_the_fields_of_the_command(granule, out, tmp_path):
     outcome = agri_destripe.process(granule, out, collection="mine", settings={"bands": {"C09": {"method": "none"}}})
     assert (outcome.status, [band.band for band in outcome.bands]) == ("published", ["C08", "C14"])
-    (printed,) = process(granule, "--out", out, "--collection", "mine")[1]
+    (tmp_path / "mine.toml").write_text('[bands.C09]\nmethod = "none"')
+    (printed,) = process(granule, "--out", out, "--collection", "mine", "--config", "mine.toml")[1]
     assert printed["product"] == outcome.product and all(hasattr(outcome, name) for name in printed)
     assert agri_destripe.process(tmp_path / "absent", out).status is agri_destripe.Status.REJECTED
     with pytest.raises(agri_destripe.SettingsError, match="did you mean 'solar'"):
