@@ -3,6 +3,7 @@
 Detection has fitted the pattern and the faults. The drift is solved here, on block means of the ripple, twice. The
 first pass trusts pixels that are quiet along the row. The second judges them from the image as the first corrected
 it, so edges that run along the rows lose their weight too, and it takes out what a guide band shows to be cloud.
+Last, waves that stand far above the drift are given back to the scene.
 Only the stripe layer is interpolated; the scene is never resampled.
 """
 
@@ -16,14 +17,15 @@ from pydantic import Field
 from scipy import ndimage
 
 from destripe_core.analysis.ripple import Ripple, measure_ripple, second_difference
-from destripe_core.arrays import Floats, quantile
+from destripe_core.arrays import Floats
 from destripe_core.detection import Analysis
 from destripe_core.methods.base import Estimate, Method
 from destripe_core.methods.scanline.drift import DriftSolver
 from destripe_core.methods.scanline.guide import fit_guide
 from destripe_core.methods.scanline.layer import Layer
+from destripe_core.methods.scanline.scene_waves import scene_in
 from destripe_core.models import Model
-from destripe_core.solvers.boxes import box_maximum, box_mean
+from destripe_core.solvers.boxes import box_maximum
 
 # The precision of a block mean for each unit of pixel weight, by the stride of its second difference.
 _FIRST_PASS = 0.25
@@ -32,8 +34,6 @@ _SECOND_PASS = {1: 0.45, 3: 0.12}
 _FIRST_PASS_STEPS, _FIRST_PASS_STEPS_IF_RESTLESS = 3, 15
 # A block's weight falls off where its ripple is this many times the rms that its lines are expected to have.
 _OUTLIER = 4.0
-# It also does where the first pass found this many times the expected rms, over a patch of so many blocks and rows.
-_IMPLAUSIBLE, _PATCH = 3.5, (3, 17)
 
 
 class Parameters(Model):
@@ -57,29 +57,28 @@ class Parameters(Model):
 
 
 def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
-    field, model = analysis.field, analysis.drift
+    field, model, lines = analysis.field, analysis.drift, analysis.lines
     if not analysis.detection.striped:
         return Estimate(np.zeros(field.shape, np.float32))
     layer, steady = Layer.of(analysis, parameters.gain_reach), analysis.steady
     if not model.is_worth_fitting or not parameters.strength:
         return Estimate(layer.stripes(steady), on_whole_rows=partial(layer.on_whole_rows, steady))
 
-    solver = DriftSolver(analysis.lines, parameters.strength * model.spectrum, model.variance)
-    unrest = _unrest(analysis)
-    first = _without_outliers(analysis, unrest)
+    solver = DriftSolver(lines, parameters.strength * model.spectrum, model.variance)
+    first = _without_outliers(analysis, _unrest(analysis))
     steps = _FIRST_PASS_STEPS_IF_RESTLESS if model.restless.any() else _FIRST_PASS_STEPS
-    drift = solver.solve([(first, _FIRST_PASS)], steps, parameters.tolerance)
+    drift = lines.to_rows(solver.solve([(first, _FIRST_PASS)], steps, parameters.tolerance))
 
     corrected = replace(field, pixels=layer.remainder(steady + drift))
     guide = fit_guide(corrected, analysis.guide) if analysis.guide and parameters.use_guide else None
-    plausible, observed = _plausibility(drift * drift / unrest, first.weight), []
+    observed = []
     for stride, trust in _SECOND_PASS.items():
         ripple = measure_ripple(corrected, stride=stride, destriped=True, guide=guide, like=analysis.ripple)
         # The first pass's drift is put back, so that the second estimates all of it afresh.
-        mean, weight = ripple.mean + second_difference(drift, stride), ripple.weight * plausible
-        observed.append((replace(ripple, mean=mean, weight=weight), trust))
-    solver.start_from(drift * plausible)
-    drift = solver.solve(observed, parameters.max_iterations, parameters.tolerance)
+        observed.append((replace(ripple, mean=ripple.mean + second_difference(drift, stride)), trust))
+    on_lines = solver.solve(observed, parameters.max_iterations, parameters.tolerance)
+    present = lines.to_lines((analysis.ripple.quietness > 0).astype(np.float32)) > 0.3
+    drift = lines.to_rows(on_lines - scene_in(on_lines, model.variance, present))
     offset = steady + drift
     return Estimate(
         layer.stripes(offset, out=corrected.values), solver.iterations, solver.converged, observed=tuple(observed),
@@ -107,15 +106,6 @@ def _without_outliers(analysis: Analysis, unrest: Floats | np.float32) -> Ripple
     excess *= excess
     excess += 1
     return replace(ripple, weight=ripple.weight / excess)
-
-
-def _plausibility(power: Floats, weight: Floats) -> Floats:
-    """A factor on the weights, near 0 where many lines together drift far more than is usual: cloud streets."""
-    power = box_mean(power, *_PATCH)
-    sample = power[::2, ::7][weight[::2, ::7] > 0]
-    usual = quantile(sample, 0.5) if sample.size else np.inf
-    excess = box_maximum(np.minimum(power / np.float32(_IMPLAUSIBLE**2 * usual + 1e-12), 100), *_PATCH)
-    return np.asarray(1 / (1 + np.square(np.square(excess))), np.float32)
 
 
 METHOD = Method(Parameters, estimate)

@@ -38,14 +38,13 @@ class DriftSolver:
         self._by_mode = (1 / np.maximum(spectrum, 1e-7 * spectrum.max())).astype(np.float32)
         self._by_line = (1 / np.maximum(variance, 1e-5 * variance.max())).astype(np.float32)
         self._modes = np.zeros((padded, lines.lines), np.float32)
-        self._result = np.zeros(lines.position.shape, np.float32)
         self.iterations = 0
         self.converged = False
 
     def solve(self, observed: Sequence[tuple[Ripple, float]], most_steps: int, tolerance: float) -> Floats:
-        """The drift on [block, row], from ripples and the trust in each."""
+        """The drift on [block, line], from ripples and the trust in each."""
         weights = np.stack([ripple.weight * np.float32(trust) for ripple, trust in observed])
-        pull = np.zeros_like(self._result)
+        pull = np.zeros(self._lines.position.shape, np.float32)
         for weight, (ripple, _) in zip(weights, observed, strict=True):
             pull += second_difference(weight * ripple.mean, ripple.stride)
         strides = np.array([ripple.stride for ripple, _ in observed])
@@ -67,13 +66,7 @@ class DriftSolver:
             self.iterations += 1
         self._modes += np.float32(step) * direction
         self.converged = size <= goal
-        on_lines = from_cosines(self._modes.copy())
-        self._result = self._lines.to_rows(on_lines[: self._blocks])
-        return self._result
-
-    def start_from(self, drift: Floats) -> None:
-        """Begin the next solve near this drift on [block, row], in place of the last result."""
-        self._modes += self._to_modes(drift - self._result)
+        return from_cosines(self._modes.copy())[: self._blocks]
 
     def _apply(self, copy: Floats, modes: Floats, weights: Floats, strides: NDArray[np.intp]) -> tuple[Floats, float]:
         """The normal matrix times `modes`, worked out in their `copy`, and the scalar product of that with them."""

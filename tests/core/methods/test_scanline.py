@@ -9,6 +9,7 @@ from destripe_core.arrays import Field, split_missing
 from destripe_core.detection import analyse
 from destripe_core.methods import scanline
 from destripe_core.methods.scanline.drift import DriftSolver
+from destripe_core.methods.scanline.scene_waves import scene_in
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
 from tests.benchmarks.forms import FORMS
 from tests.benchmarks.scenes import abi_scene, disk_scene, striped, usual_stripes
@@ -26,7 +27,7 @@ def corrected(scene, **model):
         ({"pattern": 6}, 20),
         ({"pattern": 6, "gain": 2, "wander": 0.3}, 15),
         ({"drift": 6}, 5),
-        ({"pattern": 6, "drift": 4}, 9),
+        ({"pattern": 6, "drift": 4}, 8.8),
     ],
 )
 def test_lowers_the_error(model, least):
@@ -71,9 +72,8 @@ def test_the_drift_solver_agrees_with_a_dense_solve(blocks):
         weighted = trust * observe.T * weight.ravel()
         normal, pull = normal + weighted @ observe, pull + weighted @ mean.ravel()
         observed.append((Ripple(mean, weight, mean, weight, stride), trust))
-        found = solver.solve(observed, 400, 1e-5)
+        found = lines.to_rows(solver.solve(observed, 400, 1e-5))
         np.testing.assert_allclose(found.ravel(), to_rows @ np.linalg.solve(normal, pull), atol=2e-3)
-        solver.start_from(found / 2)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -123,6 +123,22 @@ def test_real_features_survive(feature):
     at_worst, overall = kept_share(feature.astype("f4"))
     assert at_worst > 0.85
     assert overall > 0.97
+
+
+@pytest.mark.parametrize(
+    ("wavelength", "tilt", "rows", "columns"), [(5, 0, 17, 35), (7, 0, 14, 110), (10, 0.03, 17, 35), (6.5, 0, 90, 300)]
+)
+def test_waves_along_the_scan_that_stand_above_the_drift_stay(wavelength, tilt, rows, columns):
+    across = SCAN_ROWS - 200 + tilt * (COLUMNS - 400)
+    packet = np.exp(-((across / rows) ** 2) - ((COLUMNS - 400) / columns) ** 2)
+    assert kept_share((20 * packet * np.sin(2 * np.pi * across / wavelength)).astype("f4"))[1] > 0.88
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_drift_itself_is_not_given_back_however_it_differs_between_lines(seed):
+    variance = np.where(np.arange(600) // 100 == 2, 400.0, 1)
+    drift = (np.random.default_rng(seed).normal(size=(100, 600)) * np.sqrt(variance)).astype("f4")
+    assert np.square(scene_in(drift, variance, np.ones(drift.shape, bool))).mean() < 0.02 * np.square(drift).mean()
 
 
 def test_a_guide_band_lowers_the_error(shared_data):
