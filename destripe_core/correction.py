@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from destripe_core.agri.band import Band
 from destripe_core.agri.instrument import INVALID
 from destripe_core.agri.sample import whole_digest, whole_strips
-from destripe_core.arrays import Counts
+from destripe_core.arrays import Counts, Field
 from destripe_core.diagnosis import Diagnosis
 from destripe_core.methods import find_method, scanline
 from destripe_core.methods.base import Estimate
@@ -93,7 +92,7 @@ def _to_write(band: Band, diagnosis: Diagnosis, counts: Counts, estimate: Estima
         assert estimate.on_whole_rows and diagnosis.analysis
         scale, counts = diagnosis.analysis.field, np.empty(band.whole().counts.shape, np.uint16)
         for rows, strip in whole_strips(band):
-            part = replace(scale, valid=strip.counts < INVALID).holding(strip.counts)
+            part = Field(strip.counts, strip.counts < INVALID, scale.offset, scale.unit).holding(strip.counts)
             counts[rows] = strip.without(estimate.on_whole_rows(part, rows, band.stride), scale.unit)
     if diagnosis.clipped:
         counts[diagnosis.clipped.places] = diagnosis.clipped.bounds

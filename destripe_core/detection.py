@@ -11,15 +11,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from destripe_core.analysis.drift import Drift, measure_drift
+from destripe_core.analysis.gaps import Bridged
 from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO, LONGEST_PERIOD, fit_geometry
 from destripe_core.analysis.lines import LineMap, block_scan_rows
 from destripe_core.analysis.pattern import Pattern, fit_pattern
-from destripe_core.analysis.ripple import Ripple, measure_ripple
+from destripe_core.analysis.ripple import Ripple, block_width, measure_ripple
 from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_evened, measure_spectrum
-from destripe_core.arrays import Doubles, Field, Floats
+from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.faults.lines import LineFaults, find_line_faults
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import Detection, Harmonic
+
+# The pattern in a field's gaps is settled when a round changes it by this share, or after so many rounds.
+_SETTLED, _MOST_ROUNDS = 0.005, 16
+# Each round goes on by this share of the last one's change, which about halves their number.
+_MOMENTUM = 0.6
 
 
 @dataclass(frozen=True)
@@ -61,14 +67,18 @@ def analyse(
 ) -> Analysis:
     """Run the checks. A `fitted` geometry, such as one shared by a granule's bands, is used as it is."""
     shape, nominal = field.shape, geometry
-    sound = ripple = ripple or measure_ripple(field)
+    ripple = ripple or measure_ripple(field)
     geometry = nominal if fitted else fit_geometry([ripple], shape, nominal)
     spectrum, ratios, pattern = _find_pattern(field, ripple, geometry)
     if pattern.response and not nominal.period and (longer := _longer_period(field, ripple, pattern, geometry)):
         geometry = longer
         spectrum, ratios, pattern = _find_pattern(field, ripple, geometry)
+    if isinstance(field, Bridged) and pattern.response:
+        field = _with_pattern_in_gaps(field, pattern, geometry)
+        ripple = measure_ripple(field)
+        spectrum, ratios, pattern = _find_pattern(field, ripple, geometry)
     lines = LineMap.of(pattern.scan_rows, geometry.line_spacing).aligned(ripple)
-    faults = find_line_faults(field, ripple, pattern, lines, geometry.detectors)
+    sound, faults = ripple, find_line_faults(field, ripple, pattern, lines, geometry.detectors)
     if faults.layer is not None:
         # Faults disturb the pattern's fit, and may have hidden its peak. So each is fitted again without the other.
         sound = ripple.without(faults.layer)
@@ -82,7 +92,10 @@ def analyse(
             sound = ripple if faults.layer is None else ripple.without(faults.layer)
             _, ratios, pattern = _find_pattern(field, sound, geometry, faults.layer)
     remainder = Ripple(pattern.residual, sound.weight, sound.level, sound.quietness)
-    drift = measure_drift(remainder, lines, geometry.detectors, faults.touched)
+    if isinstance(field, Bridged):
+        pattern = _centred(pattern, field.live)
+    measured = field.on_live_rows(remainder) if isinstance(field, Bridged) else remainder
+    drift = measure_drift(measured, lines, geometry.detectors, faults.touched)
     detection = _verdict(field, geometry, ratios, pattern, faults, drift)
     scan_rows = block_scan_rows(geometry, shape)
     return Analysis(
@@ -105,6 +118,26 @@ def _find_pattern(
     if max(ratios, default=0) < EXPECTED_PEAK_RATIO:
         return spectrum, ratios, Pattern.absent(ripple, scan_rows)
     return spectrum, ratios, fit_pattern(ripple, scan_rows, geometry, field, faults)
+
+
+def _with_pattern_in_gaps(field: Bridged, pattern: Pattern, geometry: ScanGeometry) -> Bridged:
+    """Interpolated rows lack the pattern, and so weaken its fit. They are given it, and it is fitted again, in turn."""
+    columns, given = field.shape[1], pattern.stripe
+    for _ in range(_MOST_ROUNDS):
+        before = pattern.stripe
+        field = field.with_stripes(np.repeat(given.T, block_width(columns), axis=1)[:, :columns])
+        pattern = _find_pattern(field, measure_ripple(field), geometry)[2]
+        change = pattern.stripe - before
+        if np.std(change) <= _SETTLED * np.std(before):
+            break
+        given = pattern.stripe + _MOMENTUM * change
+    return field
+
+
+def _centred(pattern: Pattern, live: Mask) -> Pattern:
+    """The fit has only guessed the stripes of dead detectors, so those must not move the mean of the live ones."""
+    mean = np.float32(pattern.stripe.sum(where=live, dtype=np.float64) / max(np.count_nonzero(live), 1))
+    return replace(pattern, offset=pattern.offset - mean, stripe=pattern.stripe - mean)
 
 
 def _longer_period(field: Field, ripple: Ripple, pattern: Pattern, geometry: ScanGeometry) -> ScanGeometry | None:

@@ -6,11 +6,12 @@ field's units squared.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
 
+from destripe_core.analysis.gaps import Bridged
 from destripe_core.analysis.lines import LineMap
 from destripe_core.analysis.ripple import WHITE_GAIN, capped, measure_steps
 from destripe_core.arrays import Field, Floats
@@ -37,17 +38,26 @@ _PADDING, _ENOUGH_BLOCKS = 4, 200_000
 
 @dataclass(frozen=True)
 class Noise:
-    """`noisy_row` is a row on which the noisy detector crosses the image's middle column."""
+    """`noisy_row` is a row on which the noisy detector crosses the image's middle column.
+
+    `dead_variance` is that of the offset which the live detectors share, unseen, if others are dead.
+    """
 
     detector_variance: float = 0.0
     noisy_row: int | None = None
     interference_variance: float = 0.0
     interference_columns: float | None = None
     sweep_variance: float = 0.0
+    dead_variance: float = 0.0
 
 
 def measure_noise(analysis: Analysis) -> Noise:
-    return Noise(*_noisy_detector(analysis), *_interference(analysis.field), _drift_of_sweeps(analysis))
+    field, period = analysis.field, analysis.detection.period
+    noise = Noise(*_noisy_detector(analysis), *_interference(field))
+    if not isinstance(field, Bridged):  # An interpolated row shares its neighbours' drift, as a sweep's rows may.
+        return replace(noise, sweep_variance=_drift_of_sweeps(analysis))
+    share = field.unknown_mean(analysis.pattern.scan_rows, period) if period else 0.0
+    return replace(noise, dead_variance=share * (analysis.detection.pattern_amplitude / field.unit) ** 2)
 
 
 @dataclass(frozen=True)
@@ -93,6 +103,8 @@ def _noisy_detector(analysis: Analysis) -> tuple[float, int | None]:
     around = ndimage.uniform_filter1d(np.where(known, variance, np.float32(1e9)), 3 * detectors, axis=1)
     variance[~known] = 0
     weight = np.asarray(known / np.square(np.maximum(around, 0) + 1), np.float32)
+    if isinstance(field, Bridged):  # Interpolated rows are smoother than any detector's.
+        weight *= field.live[some]
     # Beside a hole the interpolation rings, and leaves lines a weight of next to nothing, or less.
     weights = lines.to_lines(weight).clip(0)
     means = lines.to_lines(variance * weight) / np.maximum(weights, 1e-30) * (weights > 0)

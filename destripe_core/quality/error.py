@@ -76,6 +76,7 @@ def unexpected_variance(noise: Noise) -> float:
         _DETECTOR_NOISE * noise.detector_variance
         + _INTERFERENCE * noise.interference_variance
         + _SWEEP_DRIFT * noise.sweep_variance
+        + noise.dead_variance
     )
 
 

@@ -31,3 +31,31 @@ def _fill(start: int, stop: int, values: Floats, valid: Mask) -> None:
                     line[gap] = share * line[column] + (1 - share) * line[max(last, 0)]
                 last = column
         line[last + 1 :] = line[last] if last >= 0 else 0
+
+
+def spline_across(values: Floats, valid: Mask) -> Floats:
+    """Natural cubic splines down the columns, which also spread the curvature evenly over the holes."""
+    out = np.array(values.T, np.float32, order="C")
+    in_parallel(_spline, len(out), out, np.ascontiguousarray(valid.T))
+    return np.ascontiguousarray(out.T)
+
+
+@kernel
+def _spline(start: int, stop: int, values: Floats, valid: Mask) -> None:
+    """`bend` is a sixth of the second derivative at each valid pixel, from the usual tridiagonal system."""
+    for row in range(start, stop):
+        line, at = values[row], np.flatnonzero(valid[row])
+        bend, upper = np.zeros(len(at)), np.zeros(len(at))
+        for k in range(1, len(at) - 1):
+            before, after = at[k] - at[k - 1], at[k + 1] - at[k]
+            kink = (line[at[k + 1]] - line[at[k]]) / after - (line[at[k]] - line[at[k - 1]]) / before
+            pivot = 2 * (before + after) - before * upper[k - 1]
+            bend[k], upper[k] = (kink - before * bend[k - 1]) / pivot, after / pivot
+        for k in range(len(at) - 2, -1, -1):
+            bend[k] -= upper[k] * bend[k + 1]
+            length = at[k + 1] - at[k]
+            for gap in range(at[k] + 1, at[k + 1]):
+                b = (gap - at[k]) / length
+                a = 1 - b
+                curve = ((a * a * a - a) * bend[k] + (b * b * b - b) * bend[k + 1]) * length * length
+                line[gap] = a * line[at[k]] + b * line[at[k + 1]] + curve
