@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import sys
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, overload
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from typing_extensions import TypeVar
 
 from destripe_core.arrays import Mask, split_missing
-from destripe_core.detection import analyse
-from destripe_core.faults.flags import Flags, screened
+from destripe_core.detection import Analysis, analyse
+from destripe_core.faults.clipped import clipping_faults
+from destripe_core.faults.flags import Flag, Flags, screened
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.methods import DEFAULT_METHOD, find_method, parse_parameters
+from destripe_core.orientation import Orientation
 from destripe_core.records import Detection
 
 if TYPE_CHECKING:
@@ -33,12 +35,13 @@ class Destriped(Generic[Image]):
             and a masked array stays one. So does an xarray DataArray, with its coordinates and attributes.
         stripes: The layer that was removed; 0 at missing pixels.
         detection: What `detect` finds in the input.
-        geometry: The scan geometry as fitted to the input.
+        geometry: The scan geometry as fitted to the input, with north up and west on the left.
         parameters: All of the method's, with the values that it chose for those left unset.
         iterations: The solver's steps; 0 for a direct method.
         converged: False if the solver stopped at its limit of steps.
-        flags: 1 at garbled pixels and 2 in runs of a stuck value, or None if there are neither. Such pixels are kept
-            out of the estimate, and are as they came.
+        flags: 1 at garbled pixels, 2 in runs of a stuck value and 8 at saturated pixels, or None if there are none.
+            Such pixels are kept out of the estimate, and are as they came. 4 marks pixels that a fault of their line
+            has saturated, which lose that fault.
     """
 
     image: Image
@@ -64,7 +67,7 @@ def detect(image: ArrayLike, *, geometry: ScanGeometry | None = None) -> Detecti
     >>> detect(noise + np.resize([1, 0, -2, 0, 1], 400)[:, None]).period
     5.0
     """
-    return analyse(screened(*split_missing(_unlabelled(image)))[0], geometry or ScanGeometry()).detection
+    return _examine(image, geometry or ScanGeometry()).analysis.detection
 
 
 @overload
@@ -100,15 +103,18 @@ def destripe(
     True
     """
     checked = parse_parameters(method, parameters)
-    data, valid = split_missing(_unlabelled(image))
-    field, flags = screened(data, valid)
-    analysis = analyse(field, geometry or ScanGeometry())
+    orientation, data, valid, flags, analysis = _examine(image, geometry or ScanGeometry())
     estimate = find_method(method).estimate(analysis, checked)
     if estimate.diverged:
         raise ValueError(f"method {method}: the solver diverged with {checked}")
     stripes: NDArray[Any] = estimate.stripes if data.dtype.name == "float32" else estimate.stripes.astype(np.float64)
     corrected, given = np.empty_like(stripes), np.ascontiguousarray(data, stripes.dtype)
-    in_parallel(_separate, len(given), given, field.valid, stripes.dtype.type(field.unit), stripes, corrected)
+    changed = np.ascontiguousarray(valid if flags is None else valid & (flags == 0))
+    if flags is not None and (faults := clipping_faults(data, flags, analysis)) is not None:
+        clipped = faults != 0
+        stripes[clipped], flags[clipped], changed[clipped] = faults[clipped], Flag.CLIPPED, True
+    in_parallel(_separate, len(given), given, changed, stripes.dtype.type(analysis.field.unit), stripes, corrected)
+    corrected, stripes = orientation.as_given(corrected), orientation.as_given(stripes)
     if np.ma.isMaskedArray(image):
         corrected = np.ma.masked_array(corrected, np.ma.getmaskarray(image).copy())
     return Destriped(
@@ -119,8 +125,38 @@ def destripe(
         parameters=checked.model_dump() | dict(estimate.chosen),
         iterations=estimate.iterations,
         converged=estimate.converged,
-        flags=flags,
+        flags=None if flags is None else orientation.as_given(flags),
     )
+
+
+class _Examined(NamedTuple):
+    """An image and what was found in it, all turned upright."""
+
+    orientation: Orientation
+    data: NDArray[Any]
+    valid: Mask
+    flags: Flags | None
+    analysis: Analysis
+
+
+def _examine(image: Any, geometry: ScanGeometry) -> _Examined:
+    given = split_missing(_unlabelled(image))
+
+    def turned(orientation: Orientation) -> _Examined:
+        data, valid = map(orientation.upright, given)
+        field, flags = screened(data, valid)
+        return _Examined(orientation, data, valid, flags, analyse(field, geometry))
+
+    found = turned(Orientation.of(image) if _is_data_array(image) else Orientation())
+    if found.orientation.transposed and not geometry.curved:
+        # The caller may have transposed it because its stripes run along y, so the stronger stripes decide.
+        return max(found, turned(Orientation()), key=_stripe_amplitude)
+    return found
+
+
+def _stripe_amplitude(found: _Examined) -> float:
+    detection = found.analysis.detection
+    return detection.amplitude if detection.striped else 0.0
 
 
 def _is_data_array(image: object) -> bool:

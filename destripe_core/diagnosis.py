@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from destripe_core.agri.band import Band
+from destripe_core.agri.sample import whole_strips
 from destripe_core.analysis.ripple import Ripple
 from destripe_core.arrays import Field
 from destripe_core.detection import Analysis, analyse
 from destripe_core.faults.clipped import Clipped, find_clipped
-from destripe_core.faults.flags import Flag, Flags
+from destripe_core.faults.flags import DAMAGE, Flag, Flags
 from destripe_core.faults.noise import Noise, measure_noise
 from destripe_core.geometry import ScanGeometry
+from destripe_core.parallel.strips import strips
 from destripe_core.recipe import DetectionLimits
 from destripe_core.records import BandOutcome, BandRecord, Detection, Flagged
 
@@ -52,7 +54,7 @@ def diagnose(
     if not analysis.ripple.weight.any():
         return _unusable(band, "no three adjacent rows have data")
     found, noise, clipped = analysis.detection, measure_noise(analysis), find_clipped(band, analysis)
-    flags = clipped.marked_in(band.whole()) if clipped else band.whole().flags
+    flags = _flag_layer(band, clipped)
     has_faults = found.bad_lines or found.bad_stretches or found.restless_lines
     if not found.striped:
         outcome, reason = BandOutcome.CLEAN, "no stripes found"
@@ -68,8 +70,22 @@ def diagnose(
 
 
 def _unusable(band: Band, reason: str) -> Diagnosis:
-    flags = band.whole().flags
+    flags = _flag_layer(band, None)
     return Diagnosis(_record(band, flags, BandOutcome.UNUSABLE, reason), flags)
+
+
+def _flag_layer(band: Band, clipped: Clipped | None) -> Flags | None:
+    """That of the whole band, with one flag for each pixel that holds no measurement."""
+    whole = band.whole()
+    if not clipped and not whole.histogram[whole.saturated_counts].any():
+        return whole.flags
+    flags, by_count = np.empty(whole.counts.shape, np.uint8), whole.saturated_counts * np.uint8(Flag.SATURATED)
+    for rows, strip in whole_strips(band):
+        saturated = by_count[strip.counts]
+        flags[rows] = saturated if strip.flags is None else np.where(strip.flags, strip.flags, saturated)
+    if clipped:
+        flags[clipped.places] = Flag.CLIPPED  # A long run of them has passed for a stuck value so far.
+    return flags
 
 
 def _obstacle(band: Band, field: Field) -> str | None:
@@ -84,11 +100,13 @@ def _obstacle(band: Band, field: Field) -> str | None:
 def _record(band: Band, flags: Flags | None, outcome: BandOutcome, reason: str, *findings: str) -> BandRecord:
     flagged = None
     if flags is not None:
-        marked = flags[flags.any(axis=1)]
-        kinds = {kind.meaning: int(np.count_nonzero(marked & np.uint8(kind))) for kind in Flag}
-        rows, share = len(marked), band.whole().share_of(flags)
+        parts = [flags[rows] for rows in strips(flags.shape)]
+        kinds = {kind.meaning: sum(int(np.count_nonzero(part & np.uint8(kind))) for part in parts) for kind in Flag}
+        rows = int(np.count_nonzero(np.bitwise_or.reduce(flags, axis=1) & np.uint8(DAMAGE)))
+        share = band.whole().share_of(flags)
         flagged = Flagged(**kinds, rows=rows, share=share, sha256=hashlib.sha256(flags.data).hexdigest())
-        findings = (*findings, *(f"{count} {kind} pixels flagged" for kind, count in kinds.items() if count))
+        damage = {kind.meaning: kinds[kind.meaning] for kind in DAMAGE}
+        findings = (*findings, *(f"{count} {kind} pixels flagged" for kind, count in damage.items() if count))
     return BandRecord(
         band=band.channel.name, wavelength_um=band.channel.wavelength_um, outcome=outcome,
         reason="; ".join([reason, *findings]), findings=findings, flagged=flagged,

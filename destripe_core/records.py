@@ -99,7 +99,10 @@ class Attempt(Model):
 
 
 class Flagged(Model):
-    """What a band's flag layer holds: pixels of each kind, the rows with any, and their share of all but fill."""
+    """What a band's flag layer holds: pixels of each kind.
+
+    `rows` and `share`, of all but fill, count the damaged pixels alone. Saturation is the scene's doing.
+    """
 
     garbled: int
     stuck: int

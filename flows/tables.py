@@ -87,9 +87,9 @@ def _physical(kelvin: float | None, reflectance: float | None, sign: str = "") -
 
 
 def _flagged(band: BandRecord) -> str:
-    if band.flagged is None:
+    if not band.flagged_share:
         return "-"
-    return f"{band.flagged.share:.2%}" if band.flagged.share >= 1e-4 else "<0.01%"
+    return f"{band.flagged_share:.2%}" if band.flagged_share >= 1e-4 else "<0.01%"
 
 
 def _refusals(bands: Iterable[BandRecord]) -> Iterator[tuple[str, str, str]]:

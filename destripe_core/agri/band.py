@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from destripe_core.agri.instrument import INVALID, Channel
+from destripe_core.analysis.gaps import bridged
 from destripe_core.arrays import Counts, Doubles, Field, Floats, Mask
-from destripe_core.faults.flags import Flags, find_flags
+from destripe_core.faults.flags import DAMAGE, Flags, find_flags
+from destripe_core.faults.saturated import piled_up
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.parallel.strips import strips
 
-# A band's extreme count marks saturation if it is this many times as common as the counts next to it.
-_PILE_UP = 5
-_PILE_NEIGHBOURS = 8
 _RUN = 64
 
 
@@ -60,11 +59,19 @@ class Band:
         return find_flags(self.counts, self.counts < INVALID, min(len(self.table), INVALID))
 
     def share_of(self, flags: Flags | None) -> float:
-        """The share of the pixels, fill aside, that a flag layer marks."""
+        """The share of the pixels, fill aside, that a flag layer marks as damaged. Saturation is no damage."""
         if flags is None:
             return 0.0
         present = sum(np.count_nonzero(self.counts[rows] < INVALID) for rows in strips(self.counts.shape))
-        return float(np.count_nonzero(flags) / present)
+        damaged = sum(np.count_nonzero(flags[rows] & np.uint8(DAMAGE)) for rows in strips(flags.shape))
+        return float(damaged / present)
+
+    @cached_property
+    def saturated_counts(self) -> Mask:
+        """By count: whether it has a calibrated value, but lies beyond the `limits`."""
+        calibrated = np.zeros(2**16, bool)
+        calibrated[: min(len(self.table), INVALID)] = np.isfinite(self.table[:INVALID])
+        return calibrated & ~self.usable_counts
 
     @cached_property
     def histogram(self) -> NDArray[np.int64]:
@@ -90,12 +97,11 @@ class Band:
             return 1, 0
         low, high = int(calibrated[0]), int(calibrated[-1])
         seen = low + np.flatnonzero(self.histogram[low : high + 1])
-        if seen.size > 1:
-            population = self.histogram[seen]
-            if population[0] > _PILE_UP * population[1 : 1 + _PILE_NEIGHBOURS].max():
-                low = int(seen[0])
-            if population[-1] > _PILE_UP * population[-1 - _PILE_NEIGHBOURS : -1].max():
-                high = int(seen[-1])
+        at_lowest, at_highest = piled_up(self.histogram[seen])
+        if at_lowest:
+            low = int(seen[0])
+        if at_highest:
+            high = int(seen[-1])
         return low + 1, high - 1
 
     @cached_property
@@ -118,7 +124,7 @@ class Band:
             _within(self.counts.ravel(), np.uint16(low), np.uint16(high), valid.ravel())
         else:
             valid = self.usable_counts[self.counts]
-        return Field.of(self.counts, valid if self.flags is None else valid & (self.flags == 0))
+        return bridged(Field.of(self.counts, valid if self.flags is None else valid & (self.flags == 0)))
 
     def calibrate(self, counts: Doubles | Counts) -> Doubles:
         whole = counts if counts.dtype == np.uint16 else np.rint(counts).clip(0, len(self.table))

@@ -7,6 +7,7 @@ leaves that bound, and it is flagged, since the scene may lie anywhere beyond.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,8 @@ from destripe_core.faults.flags import Flag, Flags
 
 # A fault of fewer counts is not blamed for the saturated pixels on it.
 _LEAST_COUNTS = 20
+# A plain image has no counts, so there it takes this many units of its field.
+_LEAST_UNITS = 10
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,6 @@ class Clipped:
 
     places: tuple[NDArray[np.intp], NDArray[np.intp]]
     bounds: Counts
-
-    def marked_in(self, band: Band) -> Flags:
-        """A long run of them has passed for a stuck value so far."""
-        flags = np.zeros(band.counts.shape, np.uint8) if band.flags is None else band.flags.copy()
-        flags[self.places] = Flag.CLIPPED
-        return flags
 
 
 def find_clipped(band: Band, analysis: Analysis) -> Clipped | None:
@@ -48,6 +45,18 @@ def find_clipped(band: Band, analysis: Analysis) -> Clipped | None:
         found.append((at + rows.start, columns, bounds))
     at, columns, bounds = map(np.concatenate, zip(*found, strict=True))
     return Clipped((at, columns), bounds) if len(at) else None
+
+
+def clipping_faults(image: NDArray[Any], flags: Flags, analysis: Analysis) -> Floats | None:
+    """For a plain image: the fault at each pixel that it has saturated, in the field's units, and elsewhere 0."""
+    if analysis.faults.layer is None:
+        return None
+    columns = image.shape[1]
+    offset = np.repeat(analysis.faults.layer.T, block_width(columns), axis=1)[:, :columns]
+    outward = np.where(image > analysis.field.offset, offset, -offset)
+    # A long run of them has passed for a stuck value so far.
+    at_an_end = np.isin(image, np.unique(image[flags == Flag.SATURATED])) & np.isin(flags, [Flag.STUCK, Flag.SATURATED])
+    return np.where(at_an_end & (outward > _LEAST_UNITS), offset, np.float32(0))
 
 
 def _clipped_in(band: Band, offsets: Floats, width: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Counts]:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from destripe_core.analysis.gaps import bridged
 from destripe_core.arrays import Field, Mask
 from destripe_core.faults.garbled import mark_garbled
 from destripe_core.faults.roughness import measure_roughness
+from destripe_core.faults.saturated import find_saturated
 from destripe_core.faults.stuck import mark_stuck
 
 Flags = NDArray[np.uint8]
@@ -21,11 +23,15 @@ class Flag(IntFlag):
 
     GARBLED = 1
     STUCK = 2
-    CLIPPED = 4  # Saturated by a fault of its line. Only a band knows where it saturates.
+    CLIPPED = 4  # Saturated by a fault of its line.
+    SATURATED = 8  # By the scene, so it is no damage.
 
     @property
     def meaning(self) -> str:
         return str(self.name).lower()
+
+
+DAMAGE = Flag.GARBLED | Flag.STUCK | Flag.CLIPPED
 
 
 def find_flags(image: NDArray[Any], present: Mask, full_scale: float = np.inf) -> Flags | None:
@@ -46,4 +52,7 @@ def screened(image: NDArray[Any], valid: Mask) -> tuple[Field, Flags | None]:
     """A plain image as a field without the pixels that are flagged, and its flags."""
     field = Field.of(image, valid)
     flags = find_flags(field.values, field.valid)
-    return (field if flags is None else Field.of(image, valid & (flags == 0))), flags
+    if (saturated := find_saturated(image, valid if flags is None else valid & (flags == 0))) is not None:
+        flags = np.zeros(image.shape, np.uint8) if flags is None else flags
+        flags[saturated] = Flag.SATURATED
+    return bridged(field if flags is None else Field.of(image, valid & (flags == 0))), flags

@@ -93,15 +93,15 @@ def _quiet_window(band: Band) -> tuple[slice, slice]:
 
 def _draw_detail(sheet: Sheet, detail: _Pixels) -> None:
     band, (before, after) = detail.band, detail.physical()
-    unit, marked = "K" if band.channel.infrared else "reflectance", None if band.flags is None else band.flags > 0
-    sound = True if marked is None else ~marked
+    unit, flags = "K" if band.channel.infrared else "reflectance", band.flags
+    sound = True if flags is None else flags == 0
     low, high = value_range(np.where(sound, before, np.nan))
     for left, title, image in ((11, "Before", before), (374, "After", after)):
         title = f"{title}, {low:.4g} to {high:.4g} {unit}"
-        sheet.image((left, 70, 352, 256), image, title, (low, high), _greys(band), marked)
+        sheet.image((left, 70, 352, 256), image, title, (low, high), _greys(band), flags)
     reach = value_range(np.where(sound, np.abs(before - after), np.nan))[1]
     title = f"Removed, ±{reach:.2g} {unit}"
-    sheet.image((737, 70, 352, 256), before - after, title, (-reach, reach), DIVERGING, marked)
+    sheet.image((737, 70, 352, 256), before - after, title, (-reach, reach), DIVERGING, flags)
 
 
 def _draw_overview(sheet: Sheet, pixels: _Pixels, window: tuple[slice, slice]) -> None:
@@ -110,9 +110,9 @@ def _draw_overview(sheet: Sheet, pixels: _Pixels, window: tuple[slice, slice]) -
     step = int(np.ceil(np.divide(shape, (_OVERVIEW_ROWS, _OVERVIEW_COLUMNS)).max()))
     image = pixels.part(np.s_[::step, ::step]).physical()[1]
     if (flags := pixels.band.flags) is not None:
-        by_row = np.maximum.reduceat(flags, np.arange(0, shape[1], step), axis=1)
-        marked = np.maximum.reduceat(by_row, np.arange(0, shape[0], step)) > 0
-    limits = value_range(image if marked is None else image[~marked])
+        by_row = np.bitwise_or.reduceat(flags, np.arange(0, shape[1], step), axis=1)
+        marked = np.bitwise_or.reduceat(by_row, np.arange(0, shape[0], step))
+    limits = value_range(image if marked is None else image[marked == 0])
     box, title = (11, 368, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS), "The whole band, and the detail"
     left, top, scale = sheet.image(box, image, title, limits, _greys(pixels.band), marked)
     down, across = (scale / step * part.start for part in window)
@@ -133,12 +133,14 @@ def _draw_spectra(sheet: Sheet, pixels: _Pixels, geometry: ScanGeometry) -> None
 
 
 def _write_notes(sheet: Sheet, shown: BandRecord, record: ProductRecord) -> None:
-    """The error left in the band that is shown, and the flags of every band."""
+    """The error left and the saturation in the band that is shown, and the damage in every band."""
     if shown.error_left_counts is not None:
         kelvin, reflectance = shown.error_left_kelvin, shown.error_left_reflectance
         physical = f"{kelvin:.3f} K" if kelvin is not None else f"{reflectance:.5f} in reflectance"
         sheet.text(11, 648, f"Error left: {physical}, {shown.error_left_counts:.2f} counts", anchor="lm")
-    shares = [f"{band.band} {100 * band.flagged.share:.2g}%" for band in record.bands if band.flagged]
+    if shown.flagged and shown.flagged.saturated:
+        sheet.text(330, 648, f"Saturated: {shown.flagged.saturated:,} pixels", anchor="lm", colour=BLUE)
+    shares = [f"{band.band} {100 * band.flagged_share:.2g}%" for band in record.bands if band.flagged_share]
     if shares:
         listed = ", ".join(shares[:6]) + (f" and {len(shares) - 6} more" if len(shares) > 6 else "")
         sheet.text(1089, 648, f"Flagged: {listed}", anchor="rm", colour=MAGENTA)

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from destripe_core.arrays import Doubles, Mask
+from destripe_core.arrays import Doubles
+from destripe_core.faults.flags import DAMAGE, Flags
 
 Box = tuple[int, int, int, int]  # Left, top, width, height.
 
@@ -32,14 +33,16 @@ class Sheet:
 
     def image(
         self, box: Box, values: Doubles, title: str, limits: tuple[float, float], colours: tuple[int, int],
-        marked: Mask | None = None,
+        flags: Flags | None = None,
     ) -> tuple[int, int, float]:  # fmt: skip
-        """As large as fits, with NaN in white and `marked` pixels in magenta. Returns its corner and its scale."""
+        """As large as fits. NaN is white, damage magenta and saturation blue. Returns its corner and its scale."""
         scale = min(box[2] / values.shape[1], box[3] / values.shape[0])
         size = max(1, round(scale * values.shape[1])), max(1, round(scale * values.shape[0]))
         shades = np.interp(values, limits if limits[1] > limits[0] else (limits[0] - 1, limits[0] + 1), colours)
         shades = np.where(np.isnan(values), WHITE, np.rint(shades))
-        panel = Image.fromarray((shades if marked is None else np.where(marked, MAGENTA, shades)).astype(np.uint8))
+        if flags is not None:
+            shades = np.select([flags & np.uint8(DAMAGE) > 0, flags > 0], [MAGENTA, BLUE], shades)
+        panel = Image.fromarray(shades.astype(np.uint8))
         corner = box[0] + (box[2] - size[0]) // 2, box[1] + (box[3] - size[1]) // 2
         self.page.paste(panel.resize(size, Image.Resampling.NEAREST), corner)
         self.text(box[0] + box[2] / 2, box[1] - 12, title)

@@ -164,7 +164,7 @@ class Job:
             parts += [
                 f"{kind} {names[kind]}" for kind in (BandOutcome.PASSTHROUGH, BandOutcome.UNUSABLE) if names[kind]
             ]
-            if flagged := " ".join(band.band for band in bands if band.flagged):
+            if flagged := " ".join(band.band for band in bands if band.flagged_share):
                 parts.append(f"flagged pixels in {flagged}")
         self.note(
             status=Status.PUBLISHED if standing.fresh else Status.SKIPPED, reason="; ".join(filter(None, parts)),

@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import xarray
 from PIL import Image
 
 from tests.support import cli, contents_of, counts_of, gain_db, process, small_truth
@@ -41,6 +42,7 @@ def test_flags_reach_the_layer_the_record_the_provenance_and_the_quicklook(damag
         for band, place, meaning in (("C09", GARBLED, b"garbled"), ("C08", STUCK, b"stuck")):
             layer, expected = file[f"Destriping/{band}_flags"], np.zeros((256, 512), "u1")
             expected[place] = layer.attrs["flag_masks"][layer.attrs["flag_meanings"].split().index(meaning)]
+            expected[np.isin(before[band], (0, 4095)) & (expected == 0)] = 8  # Saturated.
             np.testing.assert_array_equal(layer[()], expected, strict=True)
             np.testing.assert_array_equal(after[band][place], before[band][place])
     assert json.loads(Path(outcome["provenance"]).read_text())["properties"]["destripe:flagged_bands"] == ["C08", "C09"]
@@ -48,6 +50,29 @@ def test_flags_reach_the_layer_the_record_the_provenance_and_the_quicklook(damag
     assert ((red - green > 150) & (blue - green > 150))[360:630, :370].sum() > 200, "magenta in the overview"
     assert cli("restore", outcome["product"], "--out", "restored").exit_code == 0
     assert contents_of(Path("restored") / damaged.name) == contents_of(damaged)
+
+
+def test_saturation_reaches_the_layer_the_record_the_dataset_and_the_quicklook_and_holds_nothing(granule, out):
+    with h5py.File(granule, "r+") as file:
+        counts = file["Data/NOMChannel09"]
+        limit = int(np.quantile(counts[()], 0.2))
+        counts[...], saturated = np.maximum(counts[()], limit), counts[()] <= limit
+    code, (outcome,) = process(granule, "--out", out)
+    band = bands_of(outcome)["C09"]
+    assert (code, band["outcome"], band["findings"]) == (0, "corrected", [])
+    assert (band["flagged"]["saturated"], band["flagged"]["share"]) == (saturated.sum(), 0)
+    assert "flagged" not in outcome["reason"]
+    with h5py.File(outcome["product"]) as file:
+        layer = file["Destriping/C09_flags"]
+        assert layer.attrs["flag_masks"][layer.attrs["flag_meanings"].split().index(b"saturated")] == 8
+        np.testing.assert_array_equal(layer[()], 8 * saturated)
+    for path in (granule, outcome["product"]):
+        flags = xarray.open_dataset(path, engine="agri_destripe")["C09_flags"]
+        assert flags.attrs["flag_masks"][flags.attrs["flag_meanings"].split().index("saturated")] == 8
+        np.testing.assert_array_equal(flags, 8 * saturated)
+    overview = np.asarray(Image.open(outcome["quicklook"]).convert("RGB"))[360:630, :370]
+    assert (overview == (31, 119, 180)).all(axis=2).sum() > 2000, "blue in the overview"
+    assert cli("verify", outcome["product"]).exit_code == 0
 
 
 def test_verify_notices_a_changed_flag(damaged, out):

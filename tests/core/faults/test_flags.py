@@ -49,7 +49,8 @@ def test_a_stuck_run_is_flagged_exactly(row, first, length, value):
 
 def test_saturated_cloud_and_night_are_not_stuck():
     scene = np.rint(cloudy_scene())
-    assert destripe(np.clip(scene, *np.quantile(scene, [0.4, 0.9]).round())).flags is None
+    flags = destripe(np.clip(scene, *np.quantile(scene, [0.4, 0.9]).round())).flags
+    assert set(np.unique(flags)) == {0, Flag.SATURATED}
 
 
 def test_a_band_without_stripes_is_flagged_too():
