@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from bisect import bisect
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ _CHANNELS_AT = {2000: range(1, 9), 1000: range(1, 4), 500: range(2, 3)}
 _STEP_AT_4_KM = math.radians(2**16 / 10233137)
 # Measured on FY-4B. A band keeps the nominal geometry only if no band of its granule has a spectral peak.
 _TILT = -0.0003
+# Between reflected sunlight, the short-wave infrared, water vapour, and the long-wave window.
+_GROUP_EDGES_UM = (3, 5, 8)
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,16 @@ def guide_among(channels: Iterable[Channel]) -> Channel | None:
     return max(
         (channel for channel in channels if 10 < channel.wavelength_um < 12.5), key=lambda c: c.number, default=None
     )
+
+
+def neighbour_of(channel: Channel, channels: Iterable[Channel]) -> Channel | None:
+    """The band whose scene is most like this one's: the nearest in wavelength of those that see the same things."""
+
+    def group(one: Channel) -> int:
+        return bisect(_GROUP_EDGES_UM, one.wavelength_um)
+
+    alike = (other for other in channels if other != channel and group(other) == group(channel))
+    return min(alike, key=lambda other: abs(other.wavelength_um - channel.wavelength_um), default=None)
 
 
 def plain_platform(text: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from destripe_core import ScanGeometry, agri_geometry
 from destripe_core.agri.band import Band
-from destripe_core.agri.instrument import channels_of
+from destripe_core.agri.instrument import channels_of, neighbour_of
 from destripe_core.simulation.faults import Faults
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
@@ -60,7 +60,7 @@ class ThickStretches(Faults):
 
 @dataclass
 class Case:
-    """`truth` is in counts, with NaN at fill."""
+    """`truth` is in counts, with NaN at fill. The `neighbour` has the same streets, and steady stripes of its own."""
 
     source: str
     kind: str
@@ -68,6 +68,7 @@ class Case:
     truth: np.ndarray
     band: Band
     nominal: ScanGeometry
+    neighbour: Band | None
 
 
 @cache
@@ -84,23 +85,49 @@ def fy4a_scenes():
 
 
 def scene(rng, source):
-    """A strip without stripes, and its nominal geometry."""
+    """A strip without stripes, its neighbouring band, and its nominal geometry. FY-4A and ABI have only one band."""
     rows, columns = int(rng.choice([192, 320, 512])), int(rng.choice([768, 1280, 2000]))
     top = int(rng.integers(2748 - rows))
     left = int(np.clip(1374 - columns // 2 + rng.integers(-700, 700), 0, 2748 - columns))
     nominal = agri_geometry(first_row=top, first_column=left)
     if source == "simulated":
         window = {"rows": range(top, top + rows), "columns": range(left, left + columns)}
-        return next(Simulation(**window, bands=(int(rng.integers(8, 16)),), strength=0, seed=top).render())[0], nominal
+        numbers = with_neighbour(int(rng.integers(8, 16)))
+        bands = {
+            band.channel.number: band for band, _ in Simulation(**window, bands=numbers, strength=0, seed=top).render()
+        }
+        return *(bands[number] for number in numbers), nominal
     if source == "ABI":
         counts = np.nan_to_num(abi_scene()[top % 988 :, left % 500 :][:rows, :columns], nan=65535)
-        return replace(clean_band(11), counts=np.rint(counts).astype("u2")), nominal
+        return replace(clean_band(11), counts=np.rint(counts).astype("u2")), None, nominal
     if source == "FY-4A":
         band, top = fy4a_scenes()[rng.integers(6)], top % (730 - rows)
         nominal = agri_geometry(first_row=190 + top, first_column=750, platform="FY4A")
-        return replace(band, counts=band.counts[top : top + rows].copy()), nominal
-    band = clean_band(int(rng.choice(list(USUAL) if source == "infrared" else range(1, 7))))
-    return replace(band, counts=band.counts[top : top + rows, left : left + columns].copy()), nominal
+        return replace(band, counts=band.counts[top : top + rows].copy()), None, nominal
+    bands = map(clean_band, with_neighbour(int(rng.choice(list(USUAL) if source == "infrared" else range(1, 7)))))
+    window = np.s_[top : top + rows, left : left + columns]
+    return *(replace(band, counts=band.counts[window].copy()) for band in bands), nominal
+
+
+def with_neighbour(number):
+    channels = channels_of("FY4B")
+    return number, neighbour_of(channels[number], channels.values()).number
+
+
+def values_of(band):
+    return np.where(band.counts < 65534, band.counts, np.nan)
+
+
+def contrast(band, other):
+    """The counts by which the other band changes along a row, for each count of this one."""
+    ours, theirs = (np.diff(values_of(one)) for one in (band, other))
+    return np.nansum(ours * theirs) / max(np.nansum(ours * ours), 1)
+
+
+def with_stripes(band, truth, geometry, model, seed, scan_seed):
+    layer = stripe_layer(truth.astype("f4"), geometry, model, seed, scan_seed)
+    counts = np.where(np.isnan(truth), band.counts, np.clip(np.rint(truth + layer), 0, 4095)).astype("u2")
+    return Band(band.channel, counts, band.table)
 
 
 def cloud_streets(rng, shape):
@@ -119,10 +146,11 @@ def make_case(seed, kind=None, amplitude=None, source=None, streets=False, thick
     rng = np.random.default_rng(seed)
     source = source or str(rng.choice(SOURCES))
     kind = kind or str(rng.choice(["steady"] * (len(KINDS) - 2) + list(KINDS)))
-    band, nominal = scene(rng, source)
-    truth = np.where(band.counts < 65534, band.counts, np.nan)
+    band, neighbour, nominal = scene(rng, source)
+    truth, waves = values_of(band), 0
     if streets:
-        truth = np.clip(np.rint(truth + cloud_streets(rng, truth.shape)), 1, 4094)
+        waves = cloud_streets(rng, truth.shape)
+        truth = np.clip(np.rint(truth + waves), 1, 4094)
     true = replace(nominal, period=nominal.period * rng.uniform(0.994, 1.006), tilt=rng.uniform(-8e-4, 8e-4))
     if amplitude is None:
         amplitude = between(rng, 0.8, 30) if kind == "steady" else between(rng, 1.5, 6)
@@ -139,6 +167,13 @@ def make_case(seed, kind=None, amplitude=None, source=None, streets=False, thick
         **steady, **added, slope=rng.uniform(1, 1.8), wander=0.15,
         resampling=rng.choice(["cubic", "cubic", "linear", "nearest"]),
     )  # fmt: skip
-    layer = stripe_layer(truth.astype("f4"), true, model, *rng.integers(2**31, size=2))
-    counts = np.where(np.isnan(truth), band.counts, np.clip(np.rint(truth + layer), 0, 4095)).astype("u2")
-    return Case(source, kind, model, truth, Band(band.channel, counts, band.table), nominal)
+    own_seed, scan_seed = rng.integers(2**31, size=2)
+    if neighbour:
+        beside = np.clip(np.rint(values_of(neighbour) + contrast(band, neighbour) * waves), 1, 4094)
+        factor = between(rng, 0.5, 2)
+        sizes = {name: factor * size for name, size in steady.items()}
+        theirs = StripeModel(**sizes, slope=model.slope, wander=model.wander, resampling=model.resampling)
+        neighbour = with_stripes(neighbour, beside, true, theirs, own_seed + 1, scan_seed)
+    return Case(
+        source, kind, model, truth, with_stripes(band, truth, true, model, own_seed, scan_seed), nominal, neighbour
+    )
