@@ -30,6 +30,7 @@ class Subject:
     analysis: Analysis
     band: Band | None = None
     truth: Floats | None = None
+    neighbour: Band | None = None
 
     @classmethod
     def of(
@@ -38,6 +39,7 @@ class Subject:
         geometry: ScanGeometry,
         truth: NDArray[Any] | None = None,
         guide: Field | None = None,
+        neighbour: Band | None = None,
     ) -> Subject:
         band = image if isinstance(image, Band) else None
         field = image.field() if isinstance(image, Band) else screened(*split_missing(image))[0]
@@ -48,7 +50,7 @@ class Subject:
         known = (
             None if truth is None else np.where(np.isfinite(truth), field.holding(np.nan_to_num(truth)).values, np.nan)
         )
-        return cls(analyse(field, geometry, fitted=band is not None, guide=guide), band, known)
+        return cls(analyse(field, geometry, fitted=band is not None, guide=guide), band, known, neighbour)
 
     def psnr_db(self, field: Field) -> float | None:
         """With the truth's range as the peak."""
@@ -77,7 +79,7 @@ class Contender:
 def compare(subject: Subject, methods: Mapping[str, Model], gate: Gate) -> Iterator[tuple[Contender, Field]]:
     """Each method's figures and its corrected field, one at a time."""
     analysis, band, field = subject.analysis, subject.band, subject.analysis.field
-    rehearsal, baseline = _rehearsal(analysis), Baseline.of(analysis)
+    rehearsal, baseline = _rehearsal(analysis), Baseline.of(analysis, neighbour=subject.neighbour)
     for name, parameters in methods.items():
         estimate: Callable[[Analysis, Model], Any] = find_method(name).estimate
         estimate(rehearsal, parameters)

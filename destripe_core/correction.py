@@ -21,14 +21,15 @@ from destripe_core.solvers.estimate import DIVERGED
 
 
 def correct_band(
-    band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate
+    band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate, neighbour: Band | None = None
 ) -> tuple[BandRecord, Counts | None]:
     """The band's record and its new counts, if any. For a refused band those are the first method's, to be held.
 
+    Each correction is checked against the `neighbour`, another band of the granule as it came, sampled alike.
     A `Sample` can be given only `scanline`, and the counts are those of its whole band.
     """
     if diagnosis.record.outcome is BandOutcome.STRIPED:
-        record, counts = _try_in_turn(band, diagnosis, trials, gate)
+        record, counts = _try_in_turn(band, diagnosis, trials, gate, neighbour)
     else:
         record, counts = _leave_alone(band, diagnosis, gate), None
     if record.outcome is BandOutcome.REFUSED and gate.on_failure == "passthrough":
@@ -66,11 +67,13 @@ def _attempt(
 
 
 def _try_in_turn(
-    band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate
+    band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate, neighbour: Band | None
 ) -> tuple[BandRecord, Counts | None]:
     assert diagnosis.analysis is not None
-    baseline = Baseline.of(diagnosis.analysis, diagnosis.noise)
+    baseline = Baseline.of(diagnosis.analysis, diagnosis.noise, neighbour)
     record, first = diagnosis.record.changed(original_sha256=whole_digest(band)), None
+    if neighbour and baseline.neighbour:
+        record = record.changed(neighbour=neighbour.channel.name)
     for trial in trials:
         report, counts, estimate = _attempt(band, baseline, trial, gate, record.flagged_share)
         record = record.changed(attempts=(*record.attempts, report))

@@ -20,7 +20,7 @@ from destripe_core.agri.instrument import PLATFORMS, Channel, band_name, channel
 from destripe_core.messages import describe_problems, unknown
 from destripe_core.methods import DEFAULT_METHOD, METHODS, parse_parameters
 from destripe_core.models import Model
-from destripe_core.quality.gate import Gate
+from destripe_core.quality.gate import RETIRED_LIMITS, Gate
 
 NO_METHOD = "none"
 
@@ -125,7 +125,8 @@ class Recipe(Model):
             gate = self.gate_for(platform, channel)
             if own := {key: limit for key, limit in gate if limit != getattr(self.gate, key)}:
                 gates[channel.name] = own
-        return {"bands": bands, **self.model_dump(mode="json", include={"detection", "gate"}), "band_gates": gates}
+        limits = self.model_dump(mode="json", include={"detection", "gate"}, exclude={"gate": set(RETIRED_LIMITS)})
+        return {"bands": bands, **limits, "band_gates": gates}
 
     def selects(self, platform: str, channel: Channel) -> bool:
         return bool(self.choices(platform, channel))

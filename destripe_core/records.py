@@ -10,7 +10,7 @@ from pydantic import Field, JsonValue
 from destripe_core.geometry import ScanGeometry
 from destripe_core.models import Model
 
-PRODUCT_VERSION: Final = 2
+PRODUCT_VERSION: Final = 3
 
 
 class Harmonic(Model):
@@ -55,7 +55,10 @@ class Detection(Model):
 
 
 class Metrics(Model):
-    """A correction's quality, as defined in docs/quality.md. None stands for a metric that cannot be computed."""
+    """A correction's quality, as defined in docs/quality.md. None stands for a metric that cannot be computed.
+
+    `unevenness`, `doubt` and `disagreement` are set only in records of versions 1 and 2.
+    """
 
     noise_reduction: float | None = None
     relative_deviation_percent: float | None = None
@@ -81,12 +84,21 @@ class Metrics(Model):
     flagged_share: float | None = None
     fault_bias: float | None = None
     patchiness: float | None = None
+    scene_removed: float | None = None
+
+    @property
+    def error_ratio(self) -> float | None:
+        """The stated error after the correction, over that before it."""
+        if self.error_left is None or not self.error_before:
+            return None
+        return self.error_left / self.error_before
 
 
 class Attempt(Model):
     """One method tried on one band. It passed the gate if there are no `refusals`.
 
-    `waived` names the metrics that cannot be measured on this band's kind of stripes, and so were not judged.
+    `waived` names the metrics that cannot be measured on this band's kind of stripes, or without a neighbouring band,
+    and so were not judged.
     """
 
     method: str
@@ -135,6 +147,7 @@ class BandRecord(Model):
             included. None for an unusable band, and in a record of version 1.
         error_before_counts: The same for the input.
         refusals: Why the gate refused a band on which no method was tried.
+        neighbour: The band against which its corrections were checked, if any.
     """
 
     band: str
@@ -154,6 +167,21 @@ class BandRecord(Model):
     error_left_kelvin: float | None = None
     error_left_reflectance: float | None = None
     refusals: tuple[str, ...] = ()
+    neighbour: str | None = None
+
+    @property
+    def error_before_kelvin(self) -> float | None:
+        return self._before(self.error_left_kelvin)
+
+    @property
+    def error_before_reflectance(self) -> float | None:
+        return self._before(self.error_left_reflectance)
+
+    def _before(self, left: float | None) -> float | None:
+        """The error before, in the unit in which `left` is the error left."""
+        if left is None or not self.error_left_counts or self.error_before_counts is None:
+            return left
+        return left * self.error_before_counts / self.error_left_counts
 
     @property
     def flagged_share(self) -> float:
@@ -174,21 +202,22 @@ class BandRecord(Model):
     def passed_through(self) -> BandRecord:
         """With the counts as they came, and so with the error that they came with."""
         record = self.changed(outcome=BandOutcome.PASSTHROUGH, method=None, original_sha256=None)
-        if not self.error_left_counts or self.error_before_counts is None:
+        if self.error_before_counts is None:
             return record
-        factor = self.error_before_counts / self.error_left_counts
-        errors = {name: getattr(self, name) for name in ("error_left_kelvin", "error_left_reflectance")}
-        scaled = {name: factor * error for name, error in errors.items() if error is not None}
-        return record.changed(error_left_counts=self.error_before_counts, **scaled)
+        return record.changed(
+            error_left_counts=self.error_before_counts,
+            error_left_kelvin=self.error_before_kelvin,
+            error_left_reflectance=self.error_before_reflectance,
+        )
 
 
 class ProductRecord(Model):
     """The record inside a product. It holds no clock time or run id, so that a run can be repeated to the byte.
 
-    Version 2 only added keys, so a record of version 1 reads as one in which they are unset.
+    Each version only added keys, so an earlier record reads as one in which they are unset.
     """
 
-    format_version: Literal[1, 2] = PRODUCT_VERSION
+    format_version: Literal[1, 2, 3] = PRODUCT_VERSION
     granule: str
     input_sha256: str
     software: dict[str, str]

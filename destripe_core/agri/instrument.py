@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from bisect import bisect
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 from destripe_core.geometry import ScanGeometry
 from destripe_core.messages import unknown
@@ -17,8 +17,6 @@ _CHANNELS_AT = {2000: range(1, 9), 1000: range(1, 4), 500: range(2, 3)}
 _STEP_AT_4_KM = math.radians(2**16 / 10233137)
 # Measured on FY-4B. A band keeps the nominal geometry only if no band of its granule has a spectral peak.
 _TILT = -0.0003
-# Between reflected sunlight, the short-wave infrared, water vapour, and the long-wave window.
-_GROUP_EDGES_UM = (3, 5, 8)
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,12 @@ class Channel:
         return self.wavelength_um >= 5
 
     @property
+    def sees(self) -> Literal["sunlight", "water vapour", "surface and cloud"]:
+        if not self.infrared:
+            return "sunlight"
+        return "water vapour" if 5 < self.wavelength_um < 8 else "surface and cloud"
+
+    @property
     def sees_fires(self) -> bool:
         return self.infrared and not self.thermal
 
@@ -77,13 +81,14 @@ def guide_among(channels: Iterable[Channel]) -> Channel | None:
 
 
 def neighbour_of(channel: Channel, channels: Iterable[Channel]) -> Channel | None:
-    """The band whose scene is most like this one's: the nearest in wavelength of those that see the same things."""
+    """The band whose scene is most like this one's: the nearest in wavelength of those that see the same things.
 
-    def group(one: Channel) -> int:
-        return bisect(_GROUP_EDGES_UM, one.wavelength_um)
-
-    alike = (other for other in channels if other != channel and group(other) == group(channel))
-    return min(alike, key=lambda other: abs(other.wavelength_um - channel.wavelength_um), default=None)
+    The two bands at 3.75 µm do not serve each other: on the real disk, what is removed from one shows in the other.
+    """
+    distances = {
+        other: abs(other.wavelength_um - channel.wavelength_um) for other in channels if other.sees == channel.sees
+    }
+    return min((other for other in distances if distances[other]), key=distances.__getitem__, default=None)
 
 
 def plain_platform(text: str) -> str:

@@ -10,6 +10,8 @@ from pydantic import Field
 from destripe_core.models import Model
 from destripe_core.records import Metrics
 
+RETIRED_LIMITS = frozenset({"max_unevenness", "max_doubt", "max_disagreement"})
+
 
 class Gate(Model):
     """Some limits refuse doing too little, some refuse doing harm, and two refuse a band that is beyond repair."""
@@ -21,17 +23,10 @@ class Gate(Model):
     max_scene_leak: float = Field(
         0.6, ge=0, description="Rms of the part of the correction that cannot be stripes, over the stripes' rms."
     )
-    max_unevenness: float = Field(
-        2.5, ge=0, description="The correction over the stripes expected there, in busy areas against quiet ones."
+    max_scene_removed: float = Field(
+        0.18, ge=0, description="The share of the removed ripple that a neighbouring band shows too, and so was scene."
     )
-    max_doubt: float = Field(
-        0.82,
-        ge=0,
-        description="Stripes left, scene leak and unevenness above 1, added: several near misses are a miss.",
-    )
-    max_disagreement: float = Field(
-        0.9, ge=0, description="Rms of the correction less the stripes that are expected, over the rms of those."
-    )
+    max_error_ratio: float = Field(1.0, ge=0, description="The stated error after a correction, over that before it.")
     max_patchiness: float = Field(
         0.33, ge=0, description="How much of the image lacks the pattern that the rest of its rows has."
     )
@@ -50,6 +45,10 @@ class Gate(Model):
         "quarantine",
         description="When no method passes: hold the granule, or publish that band uncorrected and say so.",
     )
+    # Retired, and without effect. Settings files hold them, and they are part of the names of stored campaigns.
+    max_unevenness: float = Field(2.5, repr=False)
+    max_doubt: float = Field(0.82, repr=False)
+    max_disagreement: float = Field(0.9, repr=False)
 
     def refusals(self, metrics: Metrics, *, infrared: bool = True, waived: Collection[str] = ()) -> tuple[str, ...]:
         """A line for each limit that a correction does not meet. A metric that could not be computed meets none."""
@@ -58,9 +57,8 @@ class Gate(Model):
         most = {
             "stripes_left": self.max_stripes_left,
             "scene_leak": self.max_scene_leak,
-            "unevenness": self.max_unevenness,
-            "doubt": self.max_doubt,
-            "disagreement": self.max_disagreement,
+            "scene_removed": self.max_scene_removed,
+            "error_ratio": self.max_error_ratio,
             "patchiness": self.max_patchiness,
             "relative_deviation_percent": self.max_relative_deviation_percent,
         }

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from destripe_core.analysis.ripple import block_width
-from destripe_core.arrays import Field, Floats, Mask, Pixels, quantile
+from destripe_core.arrays import Field, Floats, Mask, Pixels
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.quality.error import Expectation
@@ -88,28 +88,6 @@ def scene_leak(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
     misplaced += max(smooth - known_smooth - (drift + rounding) / rows, 0)
     leak = ratio(max(misplaced, in_all - rounding - stripes), stripes)
     return None if leak is None else leak**0.5
-
-
-def unevenness(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
-    """The correction over the stripes expected there, in the busiest quarter of the scene against the quietest."""
-    sample = np.s_[:: 1 + analysis.ripple.weight.size // 100_000]
-    weight = analysis.remainder.weight[sample]
-    if not (usable := weight > 0).any():
-        return None
-    pixels, removed, known = (
-        part.T[sample][usable] for part in (sums.pixels, sums.correction_squared, sums.known_squared)
-    )
-    expected = known + pixels * (analysis.lines.nearest(analysis.drift.variance)[sample][usable] + rounding)
-    quietness = weight[usable] / pixels
-    low, high = quantile(quietness, 0.25), quantile(quietness, 0.75)
-    # Where next to no stripes are expected, as at night, removing next to none is right. So both get a small floor.
-    floor = 0.05 * float(expected.sum() / pixels.sum()) * pixels
-    busy, quiet = (
-        float((removed + floor)[part].sum() / max((expected + floor)[part].sum(), 1e-30))
-        for part in (quietness <= low, quietness >= high)
-    )
-    power = ratio(busy, quiet)
-    return None if power is None else power**0.5
 
 
 @kernel

@@ -19,7 +19,8 @@ from destripe_core.faults.noise import Noise, measure_noise
 from destripe_core.quality import windows
 from destripe_core.quality.error import Expectation, uncorrected_variance, untouched_error
 from destripe_core.quality.faint import faint_power
-from destripe_core.quality.leak import Sums, scene_leak, unevenness
+from destripe_core.quality.leak import Sums, scene_leak
+from destripe_core.quality.neighbour import Neighbour
 from destripe_core.quality.steps import Steps
 from destripe_core.quality.windows import Calibrate, Windows, ratio
 from destripe_core.quality.worst import WorstStripe, worst_stripe
@@ -37,10 +38,13 @@ class Baseline:
 
     analysis: Analysis
     expectation: Expectation
+    neighbour: Neighbour | None = None
 
     @classmethod
-    def of(cls, analysis: Analysis, noise: Noise | None = None) -> Baseline:
-        return cls(analysis, Expectation.of(analysis, noise or measure_noise(analysis)))
+    def of(cls, analysis: Analysis, noise: Noise | None = None, neighbour: Band | None = None) -> Baseline:
+        """`neighbour` is another band of the same granule, as it came."""
+        expectation = Expectation.of(analysis, noise or measure_noise(analysis))
+        return cls(analysis, expectation, Neighbour.of(analysis, neighbour.field()) if neighbour else None)
 
     @cached_property
     def persistence(self) -> Persistence:
@@ -48,12 +52,17 @@ class Baseline:
 
     @cached_property
     def waived(self) -> tuple[str, ...]:
+        """The metrics that cannot be measured on this band."""
+        return self._unmeasurable if self.neighbour else (*self._unmeasurable, "scene_removed")
+
+    @property
+    def _unmeasurable(self) -> tuple[str, ...]:
         """The metrics of steady stripes say nothing where those are too faint to measure, as beside a few faults."""
         found, seen = self.analysis.detection, self.persistence
         if 2 * self.analysis.faults.power * self.analysis.field.unit**2 > found.amplitude**2:
-            return "noise_reduction", "stripes_left", "doubt"
+            return "noise_reduction", "stripes_left"
         if seen.significance < _MEASURABLE_SIGNIFICANCE or seen.correlation < _MEASURABLE_CORRELATION:
-            return "stripes_left", "doubt"
+            return ("stripes_left",)
         return ()
 
 
@@ -70,37 +79,30 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
     if not len(ranked.corners):
         return Metrics()
     rounding = (quantum / before.unit) ** 2 / 12
-    leak, uneven, missed, expected = _against_expectation(baseline, after, rounding)
+    leak, missed, expected = _against_expectation(baseline, after, rounding)
     left, noise_reduction = _by_the_ripple(baseline, after, rounding)
     worst, stray = _by_the_steps(analysis, after, expectation.hidden, expectation.estimate.drift)
     # Most of the gross stripes that another method leaves are among those that it missed.
     unremoved = expectation.hidden + expectation.unexpected + max(stray - missed, 0)
     # The input was rounded too, which the truth shows by about half as much again.
     left_variance = missed + rounding / 2 + unremoved
-    disagreement = ratio(max(missed - rounding, 0), expected)
     return Metrics(
         noise_reduction=noise_reduction,
         **_in_windows(ranked, before, after, calibrate),
         stripes_left=left,
         scene_leak=leak,
-        unevenness=uneven,
-        doubt=None if left is None or leak is None or uneven is None else left + leak + max(uneven - 1, 0),
+        scene_removed=baseline.neighbour.scene_removed(after) if baseline.neighbour else None,
         error_before=before.unit * (expected + unremoved) ** 0.5,
         error_left=before.unit * left_variance**0.5,
-        disagreement=None if disagreement is None else disagreement**0.5,
         patchiness=analysis.pattern.patchiness,
         **worst.as_metrics(before.unit),
     )
 
 
-def _against_expectation(
-    baseline: Baseline, after: Field, rounding: float
-) -> tuple[float | None, float | None, float, float]:
-    """The leak, the unevenness, and the mean squares of what was missed and of what was expected."""
-    analysis = baseline.analysis
-    sums = Sums.of(analysis.field, after, baseline.expectation)
-    leak, uneven = scene_leak(analysis, sums, rounding), unevenness(analysis, sums, rounding)
-    return leak, uneven, sums.mean(sums.missed), sums.mean(sums.expected)
+def _against_expectation(baseline: Baseline, after: Field, rounding: float) -> tuple[float | None, float, float]:
+    """The leak, and the mean squares of what was missed and of what was expected."""
+    sums = Sums.of(baseline.analysis.field, after, baseline.expectation)
+    return scene_leak(baseline.analysis, sums, rounding), sums.mean(sums.missed), sums.mean(sums.expected)
 
 
 def _by_the_ripple(baseline: Baseline, after: Field, rounding: float) -> tuple[float | None, float | None]:

@@ -35,7 +35,14 @@ from ..times import parse_period
 
 MISSING = "missing"
 PLAN, REPORT = ".plan.json", ".report.json"
-_LATER_LIMITS = ("max_disagreement", "max_patchiness", "max_worst_stripe", "max_flagged_share")
+_LATER_LIMITS = (
+    "max_disagreement",
+    "max_patchiness",
+    "max_worst_stripe",
+    "max_flagged_share",
+    "max_scene_removed",
+    "max_error_ratio",
+)
 
 
 class Stalled(RuntimeError):

@@ -14,7 +14,7 @@ from destripe_core.records import BandOutcome, ProductRecord
 from ..layout import QUICKLOOK, NewerFormat, collection_key, href
 from .products import Candidate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _EXTENSIONS = [
     "https://stac-extensions.github.io/processing/v1.2.0/schema.json",
     "https://stac-extensions.github.io/file/v2.1.0/schema.json",

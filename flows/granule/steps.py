@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING
 
 from destripe_core.agri.errors import BadGranule, NothingToDo
 from destripe_core.agri.header import Header
-from destripe_core.agri.instrument import Channel
+from destripe_core.agri.instrument import Channel, neighbour_of
 from destripe_core.agri.sizes import bands_at_once, column_stride
 from destripe_core.geometry import ScanGeometry, with_stride
 from destripe_core.methods import DEFAULT_METHOD
 from destripe_core.parallel.threads import parallel_map, sharing_cores
 from destripe_core.recipe import Recipe, Trial
-from destripe_core.records import BandRecord
+from destripe_core.records import BandOutcome, BandRecord
 
 from ..machine.spare_time import InSpareTime
 from . import head_start
@@ -132,7 +132,8 @@ def correct(
     @sharing_cores()
     def tried(chosen: Sequence[Trial], stride: int) -> BandRecord:
         band, found = _diagnosed(bench, stride, geometry, recipe, guide)
-        record, counts = correct_band(band, found, chosen, gate)
+        neighbour = neighbour_band(copy, channel, stride) if found.record.outcome is BandOutcome.STRIPED else None
+        record, counts = correct_band(band, found, chosen, gate, neighbour)
         for part, values in ((Part.CORRECTED, counts), (Part.FLAGS, found.flags)):
             if values is not None:
                 bench.save(part, values)
@@ -157,6 +158,25 @@ def _diagnosed(
     surveyed = bench.take(Part.RIPPLE) if stride == bench.stride else None
     ripple = None if surveyed is None else replace(Ripple(*surveyed), streets=bench.take(Part.STREETS))
     return band, diagnosis.diagnose(band, with_stride(geometry, stride), recipe.detection, lead, ripple)
+
+
+def neighbour_band(copy: Copy, channel: Channel, stride: int = 1) -> Band | None:
+    """The band that checks this one's correction, as it came. It is the same whichever bands are selected."""
+    from destripe_core.agri.band import Band
+    from destripe_core.agri.granule import open_granule
+    from destripe_core.agri.sample import sampled
+
+    with open_granule(copy.path, copy.file_name) as granule:
+        if (other := neighbour_of(channel, granule.header.channels)) is None:
+            return None
+        if (bench := Workbench(copy, other)).has(Part.HISTOGRAM):
+            return bench.band(stride)
+        try:
+            table = granule.table(other)
+        except BadGranule:  # A band that is not selected needs no table.
+            return None
+        whole = Band(other, granule.counts(other), table)
+    return sampled(lambda: whole, stride)
 
 
 @lru_cache(maxsize=1)

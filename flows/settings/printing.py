@@ -13,7 +13,10 @@ from destripe_core.recipe import Choice
 
 
 def as_toml(settings: BaseModel) -> str:
-    """Text that reads back as the same settings. What is unset or secret is commented out."""
+    """Text that reads back as the same settings. What is unset or secret is commented out.
+
+    Retired keys are left out.
+    """
     return "\n".join(_table(settings, "", commented=True)).strip() + "\n"
 
 
@@ -21,6 +24,7 @@ def _table(model: BaseModel, prefix: str, *, commented: bool) -> Iterator[str]:
     fields = [
         (name, field.description if commented else None, getattr(model, name))
         for name, field in type(model).model_fields.items()
+        if field.repr
     ]
     inline = ("params", "gate") if isinstance(model, Choice) else ()
     tables = [entry for entry in fields if isinstance(entry[2], BaseModel | dict) and entry[0] not in inline]

@@ -39,8 +39,8 @@ _DETAIL_ROWS, _DETAIL_COLUMNS = 128, 192
 _SHOWN = {
     "noise_reduction": ("NR", ".1f"), "relative_deviation_percent": ("MRD %", ".3f"), "image_distortion": ("ID", ".4f"),
     "improvement_factor_db": ("IF dB", ".1f"), "icv_after": ("ICV", ".0f"), "enl_after": ("ENL", ".3g"),
-    "bias_kelvin": ("Bias K", "+.4f"), "error_left": ("Error left", ".3g"), "scene_leak": ("Leak", ".2f"),
-    "unevenness": ("Uneven", ".2f"), "doubt": ("Doubt", ".2f"),
+    "bias_kelvin": ("Bias K", "+.4f"), "error_before": ("Error before", ".3g"), "error_left": ("Error left", ".3g"),
+    "scene_leak": ("Leak", ".2f"), "scene_removed": ("Scene", ".2f"),
 }  # fmt: skip
 
 
@@ -106,7 +106,7 @@ def _granule_subject(
         guide = steps.guide_field(copy, lead) if record.is_sound else None
     configured = {trial.method: trial.parameters for trial in settings.trials(header.name.platform, channel)[:1]}
     return (
-        Subject.of(Workbench(copy, channel).band(), geometry, truth, guide),
+        Subject.of(Workbench(copy, channel).band(), geometry, truth, guide, steps.neighbour_band(copy, channel)),
         configured,
         settings.gate_for(platform, channel),
     )

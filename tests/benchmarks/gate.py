@@ -44,6 +44,10 @@ class Result:
     refusals: tuple[str, ...]
 
     @property
+    def limits(self):
+        return {line.split()[0] for line in self.refusals}
+
+    @property
     def gain_db(self):
         return 20 * np.log10(max(self.before, 1e-6) / max(self.after, 1e-6))
 
@@ -99,11 +103,13 @@ def judge(seed, contested=False, **choices):
         before, after = (float(np.sqrt(np.nanmean((image - truth) ** 2))) for image in (band.counts, written))
         return Result(seed, case.source, case.kind, default, counts is not None, before, after, stated, refusals)
 
-    record, counts = correct_band(band, found, [Trial("scanline", parse_parameters("scanline", {}))], Gate())
+    record, counts = correct_band(
+        band, found, [Trial("scanline", parse_parameters("scanline", {}))], Gate(), case.neighbour
+    )
     refusals = record.attempts[0].refusals if record.attempts else record.refusals
     results = [result(True, counts, record.error_left_counts, refusals)]
     if contested and record.attempts:
-        baseline = Baseline.of(found.analysis, found.noise)
+        baseline = Baseline.of(found.analysis, found.noise, case.neighbour)
         for method, params in contenders(np.random.default_rng([seed, 1])):
             trial = Trial(str(method), parse_parameters(method, params))
             report, counts = attempt(band, baseline, trial, Gate(), record.flagged_share)
@@ -124,6 +130,9 @@ def report(results):
     default, others = ([result for result in results if result.default is which] for which in (True, False))
     rows = {
         "Harmful, yet passed": [not r.refusals for r in results if r.gain_db <= HARM_DB],
+        "Harmful, and refused for scene removed": [
+            "scene_removed" in r.limits for r in results if r.gain_db <= HARM_DB
+        ],
         "Default method, good, yet held": [bool(r.refusals) for r in default if r.gain_db >= GOOD_DB],
         "Default method, held at all": [bool(r.refusals) for r in default],
         "Default method, harmful": [r.gain_db <= HARM_DB for r in default],
@@ -169,10 +178,11 @@ def streets(work):
         harmful = [r for r in results if r.gain_db <= HARM_DB]
         passed = [r.after for r in harmful if not r.refusals]
         held = sum(bool(r.refusals) for r in results)
-        patchy = sum([line.split()[0] for line in r.refusals] == ["patchiness"] for r in harmful)
-        return list(map(str, [amplitude, held, len(harmful), patchy, len(passed), f"{max(passed, default=0):.1f}"]))
+        alone = [sum(r.limits == {name} for r in harmful) for name in ("scene_removed", "patchiness")]
+        return list(map(str, [amplitude, held, len(harmful), *alone, len(passed), f"{max(passed, default=0):.1f}"]))
 
-    header = ["Stripes, counts", "Held", "Harmful", "Stopped by patchiness alone", "Yet passed", "Their largest error"]
+    header = ["Stripes, counts", "Held", "Harmful", "Stopped by scene removed alone", "By patchiness alone"]
+    header += ["Yet passed", "Their largest error"]
     yield from table(header, map(row, (0, 1, 4)))
 
 

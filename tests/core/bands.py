@@ -47,11 +47,11 @@ def striped(counts, seed=1, **model):
     return np.clip(np.rint(counts + layer), 0, 4095).astype("u2")
 
 
-def judged(given, truth=None, number=9, **settings):
+def judged(given, truth=None, number=9, neighbour=None, **settings):
     like, recipe = clean(number), Recipe.model_validate({"solar": {"method": "scanline"}} | settings)
     band, choices = Band(like.channel, given, like.table), ("FY4B", like.channel)
     geometry = fit_geometry([measure_ripple(band.field())], given.shape, replace(STRIP.geometry, period=3.954, tilt=0))
     found = diagnose(band, geometry, recipe.detection)
-    record, counts = correct_band(band, found, recipe.trials(*choices), recipe.gate_for(*choices))
+    record, counts = correct_band(band, found, recipe.trials(*choices), recipe.gate_for(*choices), neighbour)
     flags = np.zeros(given.shape, "u1") if found.flags is None else found.flags
     return Judged(like.counts if truth is None else truth, given, given if counts is None else counts, flags, record)

@@ -105,7 +105,9 @@ def test_the_bias_that_a_curved_table_explains_is_not_held_against_a_correction(
     assert (record.outcome, record.metrics.bias_kelvin) == ("corrected", pytest.approx(true_bias, rel=0.25))
     baseline = Baseline.of(diagnose(band, ONE_BAND.geometry, Recipe().detection).analysis)
     shifted = measure_band(baseline, band, truth + 2).changed(flagged_share=0.0)
-    assert [line.split()[0] for line in Recipe().gate.refusals(shifted)] == ["unexplained_bias_kelvin"]
+    assert [line.split()[0] for line in Recipe().gate.refusals(shifted, waived=baseline.waived)] == [
+        "unexplained_bias_kelvin"
+    ]
 
 
 def test_a_band_that_is_passed_through_states_the_error_that_it_came_with():
@@ -130,3 +132,23 @@ def test_solar_selects_every_solar_band_and_no_other():
     assert selected() == []
     assert selected(solar={"method": "scanline"}) == [1, 2, 3, 4, 5, 6]
     assert selected(solar={"method": "scanline"}, bands={"C02": {"method": "none"}}) == [1, 3, 4, 5, 6]
+
+
+def test_a_correction_that_raises_the_stated_error_is_refused():
+    band, truth, *_ = corrected()
+    baseline = Baseline.of(diagnose(band, ONE_BAND.geometry, Recipe().detection).analysis)
+    for share, is_refused in ((0.5, False), (2.5, True)):
+        counts = np.rint(band.counts - share * (band.counts - truth.astype(float))).astype("u2")
+        lines = Recipe().gate.refusals(measure_band(baseline, band, counts))
+        assert any(line.startswith("error_ratio") for line in lines) == is_refused
+
+
+def test_the_error_before_is_in_the_unit_of_the_error_left():
+    band, truth, record, _ = corrected()
+    assert record.error_before_kelvin == pytest.approx(np.std(band.table[band.counts] - band.table[truth]), rel=0.3)
+    assert record.error_before_kelvin > record.error_left_kelvin
+
+
+def test_retired_limits_are_accepted_and_do_nothing():
+    retired = {"max_unevenness": 0, "max_doubt": 0, "max_disagreement": 0}
+    assert corrected(gate=retired, bands={"C09": {"gate": retired}})[2] == corrected()[2]

@@ -1,6 +1,7 @@
 """What cannot be corrected, and the error that is left, as a user meets them in the product and the tables."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -9,7 +10,7 @@ import pytest
 import xarray
 from PIL import Image
 
-from tests.support import cli, contents_of, counts_of, gain_db, process, small_truth
+from tests.support import SMALL, cli, contents_of, counts_of, gain_db, process, rewritten, small_truth
 
 GARBLED, STUCK = np.s_[100:102], np.s_[30, 100:400]
 
@@ -89,6 +90,7 @@ def test_the_tables_show_the_error_the_flags_and_each_limit_that_was_not_met(dam
     result = cli("process", damaged, "--out", out, *strict)
     assert result.exit_code == 3
     for text in (
+        "Error before",
         "Error left",
         "0.78%",
         "300 stuck pixels flagged",
@@ -122,3 +124,18 @@ def test_nsmcs_quality_attributes_are_copied_as_they_are(granule, out):
         file.attrs["Data Quality"] = np.array([3], "u1")
     record = json.loads(Path(process(granule, "--out", out)[1][0]["provenance"]).read_text())["properties"]
     assert record["destripe:record"]["nsmc_quality"]["Data Quality"] in (3, [3])
+
+
+def test_a_band_is_checked_against_its_neighbour_whether_that_is_selected_or_not(tmp_path):
+    source, _ = replace(SMALL, bands=(9, 10)).write(tmp_path / "in")
+    alone = settings_file('[bands.C10]\nmethod = "none"')
+    for name, options in (("both", ()), ("alone", alone)):
+        band = bands_of(process(source, "--out", tmp_path / name, *options)[1][0])["C09"]
+        assert (band["outcome"], band["neighbour"]) == ("corrected", "C10")
+        assert 0 <= band["attempts"][0]["metrics"]["scene_removed"] < 0.1
+
+    no_table = rewritten(
+        source, tmp_path / "bare", data=lambda name, values: None if "CALChannel10" in name else values
+    )
+    band = bands_of(process(no_table, "--out", tmp_path / "waived", *alone)[1][0])["C09"]
+    assert (band["outcome"], band["neighbour"], band["attempts"][0]["waived"]) == ("corrected", None, ["scene_removed"])

@@ -70,7 +70,7 @@ def test_satpy_and_netcdf_read_both_layouts(tmp_path, out, changes):
         np.testing.assert_array_equal(
             dataset[f"Destriping/{name}"][:].filled(99), counts_of(granule)[name] - counts.astype(int)
         )
-        assert json.loads(dataset["Destriping/record"][...])["format_version"] == 2
+        assert json.loads(dataset["Destriping/record"][...])["format_version"] == 3
 
 
 def test_two_runs_give_the_same_bytes_and_a_repeat_is_skipped(granule, out, tmp_path):

@@ -120,7 +120,7 @@ def test_a_lost_or_cut_file_is_made_again(granule, out, suffix):
 
 def test_a_newer_format_is_never_overwritten(granule, out):
     item = Path(run(granule, out).provenance)
-    item.write_text(newer := item.read_text().replace('"destripe:format_version": 2', '"destripe:format_version": 3'))
+    item.write_text(newer := item.read_text().replace('"destripe:format_version": 3', '"destripe:format_version": 4'))
     assert "a newer release can read it" in run(granule, out).reason
     assert item.read_text() == newer
 

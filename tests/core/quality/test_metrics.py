@@ -15,6 +15,7 @@ from tests.support import CURVED, cloudy_scene
 
 SCENE = cloudy_scene()
 IMAGE = SCENE + stripe_layer(SCENE, CURVED, StripeModel(pattern=4, gain=1, drift=3), 1)
+ALONE = ("scene_removed",)  # It has no neighbouring band.
 
 
 def judged(after):
@@ -24,7 +25,7 @@ def judged(after):
 
 
 def refused_for(after):
-    return {line.split()[0] for line in Gate().refusals(judged(after))}
+    return {line.split()[0] for line in Gate().refusals(judged(after), waived=ALONE)}
 
 
 def test_doing_nothing_scores_as_nothing():
@@ -49,7 +50,7 @@ def test_the_truth_and_the_default_method_pass():
 
 
 def test_too_little_is_refused():
-    assert refused_for(IMAGE - 0.1 * (IMAGE - SCENE)) == {"noise_reduction", "stripes_left", "doubt"}
+    assert refused_for(IMAGE - 0.1 * (IMAGE - SCENE)) == {"noise_reduction", "stripes_left"}
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,7 @@ def test_overshoot_is_refused():
     "name", ["noise_reduction", "stripes_left", "scene_leak", "bias_kelvin", "worst_stripe", "image_distortion"]
 )
 def test_a_metric_that_cannot_be_computed_is_no_pass(name, value):
-    (line,) = Gate().refusals(judged(SCENE).changed(**{name: value}))
+    (line,) = Gate().refusals(judged(SCENE).changed(**{name: value}), waived=ALONE)
     assert line.startswith(name)
 
 
