@@ -49,12 +49,12 @@ def band_tables(bands: Sequence[BandRecord]) -> list[Table]:
         metrics = band.metrics or Metrics()
         rows.append([
             band.band, band.outcome, band.method or "-",
-            _physical(band.amplitude_kelvin, band.amplitude_reflectance),
-            _physical(band.error_left_kelvin, band.error_left_reflectance), figure(band.error_left_counts),
+            _physical(band.error_before_kelvin, band.error_before_reflectance),
+            _physical(band.error_left_kelvin, band.error_left_reflectance), _in_counts(band),
             _flagged(band), figure(metrics.noise_reduction, ".1f"), figure(metrics.scene_leak),
             _physical(metrics.bias_kelvin, metrics.bias_reflectance, sign="+"),
         ])  # fmt: skip
-    header = ("Band", "Outcome", "Method", "Stripes", "Error left", "in counts", "Flagged", "NR", "Leak", "Bias")
+    header = ("Band", "Outcome", "Method", "Error before", "Error left", "in counts", "Flagged", "NR", "Leak", "Bias")
     findings = [(band.band, finding) for band in bands for finding in band.findings]
     return [
         Table("", header, rows).without_empty_columns(),
@@ -84,6 +84,12 @@ def _physical(kelvin: float | None, reflectance: float | None, sign: str = "") -
     if kelvin is not None:
         return f"{kelvin:{sign}.3f} K"
     return "-" if reflectance is None else f"{reflectance:{sign}.5f} refl"
+
+
+def _in_counts(band: BandRecord) -> str:
+    if band.error_left_counts is None:
+        return "-"
+    return f"{figure(band.error_before_counts)} to {figure(band.error_left_counts)}"
 
 
 def _flagged(band: BandRecord) -> str:

@@ -18,13 +18,16 @@ from ..tables import Table
 from .plan import REPORT, Plan, Selection
 
 _SHOWN = {
-    "amplitude_kelvin": ("Stripes, K", ".3f"), "amplitude_reflectance": ("Stripes, reflectance", ".5f"),
-    "error_left_counts": ("Error left, counts", ".2f"), "error_left_kelvin": ("Error left, K", ".3f"),
-    "error_left_reflectance": ("Error left, reflectance", ".5f"), "flagged_share": ("Flagged", ".2%"),
-    "noise_reduction": ("NR", ".0f"), "scene_leak": ("Leak", ".2f"), "bias_kelvin": ("Bias, K", "+.4f"),
+    "error_before_kelvin": ("Error before, K", ".3f"), "error_left_kelvin": ("Error left, K", ".3f"),
+    "error_before_reflectance": ("Error before, reflectance", ".5f"),
+    "error_left_reflectance": ("Error left, reflectance", ".5f"),
+    "error_before_counts": ("Error before, counts", ".2f"), "error_left_counts": ("Error left, counts", ".2f"),
+    "flagged_share": ("Flagged", ".2%"), "noise_reduction": ("NR", ".0f"), "scene_leak": ("Leak", ".2f"),
+    "bias_kelvin": ("Bias, K", "+.4f"),
 }  # fmt: skip
 _OF_THE_BAND = (
-    "amplitude_kelvin", "amplitude_reflectance", "error_left_counts", "error_left_kelvin", "error_left_reflectance"
+    "amplitude_kelvin", "amplitude_reflectance", "error_before_counts", "error_before_kelvin",
+    "error_before_reflectance", "error_left_counts", "error_left_kelvin", "error_left_reflectance",
 )  # fmt: skip
 
 
