@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,8 +14,8 @@ from destripe_core.arrays import Counts, Field
 from destripe_core.diagnosis import Diagnosis
 from destripe_core.methods import find_method, scanline
 from destripe_core.methods.base import Estimate
-from destripe_core.quality.gate import Gate
-from destripe_core.quality.metrics import Baseline, measure_band, measure_untouched
+from destripe_core.quality.gate import TOO_LITTLE, Gate
+from destripe_core.quality.metrics import Baseline, is_faint, measure_band, measure_untouched
 from destripe_core.recipe import Trial
 from destripe_core.records import Attempt, BandOutcome, BandRecord, Metrics
 from destripe_core.solvers.estimate import DIVERGED
@@ -82,9 +83,33 @@ def _try_in_turn(
             return _with_errors(record, band, report.metrics), _to_write(band, diagnosis, counts, estimate)
         first = first or (counts, estimate)
     assert first is not None
+    if any(_is_not_worth_making(tried, baseline, band) for tried in record.attempts):
+        return _too_faint(band, diagnosis, gate, record.attempts[0].metrics.error_before), None
     reason = "; ".join(f"{tried.method}: {', '.join(tried.refusals)}" for tried in record.attempts)
     record = record.changed(outcome=BandOutcome.REFUSED, method=trials[0].method, reason=reason)
     return _with_errors(record, band, record.attempts[0].metrics), _to_write(band, diagnosis, *first)
+
+
+def _is_not_worth_making(refused: Attempt, baseline: Baseline, band: Band) -> bool:
+    """Whether a correction was refused only because the stripes leave too little to gain."""
+    before, left = refused.metrics.error_before, refused.metrics.error_left
+    if before is None or left is None or DIVERGED in refused.refusals:
+        return False
+    if baseline.analysis.detection.amplitude < 1:
+        # Under one count, rounding is much of any correction and may break any limit. It errs by half a count at most.
+        return left < math.hypot(before, 0.5)
+    return all(line.startswith(TOO_LITTLE) for line in refused.refusals) and is_faint(baseline, band)
+
+
+def _too_faint(band: Band, diagnosis: Diagnosis, gate: Gate, error: float | None) -> BandRecord:
+    """A correction is not worth making. The band stays as it came, with at least the `error` that was fitted."""
+    record = _leave_alone(band, diagnosis, gate)
+    if record.outcome is not BandOutcome.REFUSED:
+        assert record.detection
+        reason = f"stripes of {record.detection.amplitude:.2f} counts are too faint to be worth correcting"
+        record = record.changed(outcome=BandOutcome.CLEAN, reason="; ".join([reason, *record.findings]))
+    error = max(error or 0.0, record.error_left_counts or 0.0)
+    return _with_errors(record, band, Metrics(error_before=error, error_left=error))
 
 
 def _to_write(band: Band, diagnosis: Diagnosis, counts: Counts, estimate: Estimate | None) -> Counts:

@@ -11,6 +11,8 @@ from destripe_core.models import Model
 from destripe_core.records import Metrics
 
 RETIRED_LIMITS = frozenset({"max_unevenness", "max_doubt", "max_disagreement"})
+# The metrics whose limits refuse doing too little. All the others refuse harm, or a band that is beyond repair.
+TOO_LITTLE = ("noise_reduction", "stripes_left")
 
 
 class Gate(Model):

@@ -30,6 +30,8 @@ from destripe_core.records import Metrics
 _DRIFT_FREQUENCY = 0.15
 # With less ripple persisting in the input than this, the share of it that is left is mostly cloud.
 _MEASURABLE_SIGNIFICANCE, _MEASURABLE_CORRELATION = 4.0, 0.2
+# Below this NR, removing stripes takes away less than half of the power at their frequencies.
+_FAINT_NOISE_REDUCTION = 2.0
 
 
 @dataclass(frozen=True)
@@ -153,6 +155,20 @@ def measure_band(baseline: Baseline, band: Band, corrected: Counts) -> Metrics:
     most = 1.5 * band.curvature_bias(analysis.detection.amplitude)
     explained = min(max(bias, min(most, due, 0)), max(most, due, 0))
     return metrics.changed(bias_kelvin=bias, unexplained_bias_kelvin=bias - explained)
+
+
+def is_faint(baseline: Baseline, band: Band) -> bool:
+    """Whether the stripes leave little to gain.
+
+    They are below the usual step between pixels, and the scene or rounding keeps most of the power at their
+    frequencies even when all that was fitted is taken out.
+    """
+    analysis, field = baseline.analysis, baseline.analysis.field
+    if analysis.detection.amplitude > field.unit:
+        return False
+    best = field.holding(band.without(baseline.expectation.estimate.stripes, field.unit))
+    reduction = _noise_reduction(analysis, measure_ripple(best, like=analysis.ripple))
+    return reduction is not None and reduction < _FAINT_NOISE_REDUCTION
 
 
 def measure_untouched(analysis: Analysis, noise: Noise) -> Metrics:

@@ -13,9 +13,11 @@ from destripe_core.methods import parse_parameters
 from destripe_core.quality.metrics import Baseline, measure_band
 from destripe_core.recipe import Recipe
 from destripe_core.simulation.stripes import StripeModel
+from tests.core.bands import STRIP, clean, judged
 from tests.support import SMALL, gain_db
 
 ONE_BAND = replace(SMALL, bands=(9,), stripes={9: StripeModel(pattern=1, drift=8)})
+SCAN_ROWS = STRIP.geometry.scan_row(*map(np.arange, clean().counts.shape))
 TOO_LITTLE = {"params": {"strength": 0}}
 
 
@@ -132,6 +134,31 @@ def test_solar_selects_every_solar_band_and_no_other():
     assert selected() == []
     assert selected(solar={"method": "scanline"}) == [1, 2, 3, 4, 5, 6]
     assert selected(solar={"method": "scanline"}, bands={"C02": {"method": "none"}}) == [1, 3, 4, 5, 6]
+
+
+def faint(size, noise=1, **settings):
+    """A pattern of that amplitude on a scene with white noise. The truth has not been rounded."""
+    truth = clean().counts + np.random.default_rng(1).normal(0, noise, clean().counts.shape)
+    given = np.rint(truth + size * np.sin(2 * np.pi * SCAN_ROWS / STRIP.geometry.period)).astype("u2")
+    return judged(given, truth, detection={"min_amplitude_counts": 0.2}, **settings)
+
+
+@pytest.mark.parametrize("size", [0.45, 0.55, 0.75])
+def test_a_correction_that_rounding_spoils_leaves_the_band_clean_with_its_error(size):
+    result = faint(size)
+    assert (result.record.outcome, result.record.method, result.record.attempts) == ("clean", None, ())
+    assert "too faint to be worth correcting" in result.record.reason
+    assert np.array_equal(result.written, result.given)
+    assert result.record.error_left_counts == result.record.error_before_counts >= 0.95 * size / 2**0.5
+
+
+def test_harm_to_a_band_with_faint_stripes_is_still_refused():
+    result = faint(0.75, defaults={"method": "wfaf", "params": {"levels": 6}})
+    assert (result.record.outcome, result.gain_db < -3) == ("refused", True)
+
+
+def test_stripes_that_stand_out_are_not_called_faint_when_too_little_of_them_is_removed():
+    assert faint(2, gate={"min_noise_reduction": 1e9}).record.outcome == "refused"
 
 
 def test_a_correction_that_raises_the_stated_error_is_refused():

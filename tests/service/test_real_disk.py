@@ -1,9 +1,10 @@
 """The real FY-4B disk, judged by a measure that shares no code with the product."""
 
+import h5py
 import numpy as np
 import pytest
 
-from tests.support import cli, counts_of, in_satpy, process
+from tests.support import cli, counts_of, in_satpy, process, rewritten
 
 
 def line_ripple(counts):
@@ -47,3 +48,21 @@ def test_all_15_bands_pass_the_gate_with_next_to_nothing_flagged(real_disk, out,
     assert (code, [band["outcome"] for band in outcome["bands"][:6]]) == (0, ["corrected"] * 6)
     assert all((band["flagged"] or {"share": 0})["share"] < 0.001 for band in outcome["bands"])
     assert all(0 < band["error_left_counts"] < band["error_before_counts"] for band in outcome["bands"][:6])
+
+
+def test_a_part_with_stripes_too_faint_to_correct_is_published(real_disk, out, tmp_path, monkeypatch):
+    monkeypatch.setenv("AGRI_DESTRIPE_SOLAR__METHOD", "scanline")
+    part = rewritten(
+        real_disk,
+        tmp_path / "part",
+        data=lambda name, values: values[900:1600, 2000:2740] if "NOMChannel" in name else values,
+    )
+    with h5py.File(part, "r+") as file:
+        for axis, first, last in (("Line", 900, 1599), ("Pixel", 2000, 2739)):
+            file.attrs.update({f"Begin {axis} Number": first, f"End {axis} Number": last})
+    part = part.rename(part.with_name(part.name.replace("DISK", "REGC")))
+    code, (outcome,) = process(part, "--out", out)
+    faint = outcome["bands"][3]
+    assert (code, faint["outcome"], "too faint" in faint["reason"]) == (0, "clean", True)
+    assert faint["error_left_counts"] >= faint["detection"]["amplitude"]
+    np.testing.assert_array_equal(counts_of(outcome["product"])["C04"], counts_of(part)["C04"])
