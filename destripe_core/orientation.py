@@ -48,6 +48,6 @@ def _falls(coordinate: NDArray[Any]) -> bool:
 
 
 def _are_row_numbers(coordinate: NDArray[Any]) -> bool:
-    if coordinate.dtype.kind not in "fiu":
+    if coordinate.dtype.kind not in "fiu" or coordinate.min() < 0:
         return False
     return bool((coordinate % 1 == 0).all() and (np.abs(np.diff(coordinate.astype(float))) == 1).all())
