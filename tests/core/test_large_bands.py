@@ -106,6 +106,16 @@ def test_columns_outside_the_sample_are_corrected_as_well_and_the_stated_error_h
     assert steps[63::64].mean() < 1.1 * steps.mean(), "no seam between blocks"
 
 
+def test_dead_detectors_cost_a_sampled_band_little(drifting):
+    band, truth = drifting
+    dead = np.isin(np.arange(len(truth)) % 16, (2, 3, 9))
+    given = np.where(dead[:, None], np.uint16(65534), band.counts)
+    record, counts, _ = corrected(Band(band.channel, given, band.table), FINE, 4)
+    before, after = ((each - truth.astype("f4"))[~dead].std() for each in (given, counts))
+    assert record.outcome == "corrected" and (counts[dead] == 65534).all()
+    assert after < 0.5 * before and 1 / 1.5 < record.error_left_counts / after < 1.5
+
+
 def test_the_result_depends_neither_on_the_strips_nor_on_the_threads(drifting, monkeypatch):
     results = []
     for threads, pixels in ((1, 2**30), (3, 2**17)):

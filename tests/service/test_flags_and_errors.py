@@ -76,6 +76,19 @@ def test_saturation_reaches_the_layer_the_record_the_dataset_and_the_quicklook_a
     assert cli("verify", outcome["product"]).exit_code == 0
 
 
+def test_a_granule_with_a_dead_detector_is_corrected_and_restored(granule, out):
+    with h5py.File(granule, "r+") as file:
+        for band in ("09", "14"):
+            file[f"Data/NOMChannel{band}"][1::4] = 65534
+    code, (outcome,) = process(granule, "--out", out)
+    before, after = counts_of(granule)["C09"], counts_of(outcome["product"])["C09"]
+    assert (code, bands_of(outcome)["C09"]["outcome"]) == (0, "corrected")
+    assert (after[1::4] == 65534).all()
+    assert gain_db(np.where(before < 65534, small_truth()["C09"], np.nan), before, after) > 4
+    assert cli("restore", outcome["product"], "--out", "restored").exit_code == 0
+    assert contents_of(Path("restored") / granule.name) == contents_of(granule)
+
+
 def test_verify_notices_a_changed_flag(damaged, out):
     product = process(damaged, "--out", out)[1][0]["product"]
     assert cli("verify", product).exit_code == 0

@@ -77,7 +77,7 @@ def test_the_flags_are_the_products(tmp_path, out):
     with h5py.File(agri_destripe.process(granule, out, settings=lenient).product) as product:
         flags = opened(granule, settings=lenient)["C09_flags"]
         np.testing.assert_array_equal(flags, product["Destriping/C09_flags"])
-    assert flags.any() and flags.attrs["flag_meanings"] == "garbled stuck clipped not_destriped"
+    assert flags.any() and flags.attrs["flag_meanings"] == "garbled stuck clipped saturated not_destriped"
 
 
 def test_it_says_when_nothing_is_selected_and_names_the_cause_of_a_bad_file(tmp_path):
