@@ -54,7 +54,7 @@ class Neighbour:
         before = _block_means(analysis.field.values)
         theirs = _without_pattern(_block_means(other.values), sound, analysis) * (sound > 0)
         slope = _tile_sums(weight * theirs * _ripple(before)) / (_tile_sums(weight * theirs * theirs) + 1e-12)
-        rows, blocks = np.indices(weight.shape, sparse=True)
+        rows, blocks = np.arange(weight.shape[0])[:, None], np.arange(weight.shape[1])
         return cls(before, weight, slope[rows // _TILE[0], blocks // _TILE[1]] * theirs)
 
     def scene_removed(self, after: Field) -> float:
