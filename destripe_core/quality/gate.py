@@ -26,7 +26,9 @@ class Gate(Model):
         0.6, ge=0, description="Rms of the part of the correction that cannot be stripes, over the stripes' rms."
     )
     max_scene_removed: float = Field(
-        0.18, ge=0, description="The share of the removed ripple that a neighbouring band shows too, and so was scene."
+        0.18,
+        ge=0,
+        description="The share of the removed ripple that a neighbouring band shows too. Solar bands get twice this.",
     )
     max_error_ratio: float = Field(1.0, ge=0, description="The stated error after a correction, over that before it.")
     max_patchiness: float = Field(
@@ -68,6 +70,8 @@ class Gate(Model):
             most["bias_kelvin"] = self.max_bias_kelvin + abs(due)
             most["unexplained_bias_kelvin"] = self.max_unexplained_bias_kelvin
         else:
+            # Stripes that are gains carry the scene in both bands, so even a right correction shows in the neighbour.
+            most["scene_removed"] *= 2
             most["bias_reflectance"] = self.max_bias_reflectance + abs(due)
         lines = [_too_low(name, getattr(metrics, name), limit) for name, limit in least.items() if name not in waived]
         lines += [_too_high(name, getattr(metrics, name), limit) for name, limit in most.items() if name not in waived]

@@ -106,3 +106,11 @@ def test_the_mean_down_the_columns_is_scipys(height, rows):
     values = np.random.default_rng(rows).normal(size=(height, 7)).astype("f4")
     expected = ndimage.uniform_filter1d(values, rows, 0, mode="constant")
     np.testing.assert_allclose(_mean_down(values, rows), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("share", "infrared", "is_refused"), [(0.25, True, True), (0.25, False, False), (0.4, False, True)]
+)
+def test_a_solar_band_may_share_more_with_its_neighbour(share, infrared, is_refused):
+    lines = Gate().refusals(Metrics(scene_removed=share), infrared=infrared)
+    assert any(line.startswith("scene_removed") for line in lines) == is_refused
