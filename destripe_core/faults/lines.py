@@ -28,7 +28,7 @@ class LineFaults:
         layer: Their offsets on [block, row]; None if there are none.
         touched: By line: whether any fault lies on it.
         power: The layer's mean square.
-        end_power: The part of that in one block of each stretch, on all its lines but one.
+        power_left: The mean square that stretches are expected to leave, with those too doubtful to be in the layer.
     """
 
     layer: Floats | None
@@ -36,7 +36,7 @@ class LineFaults:
     whole_lines: int = 0
     stretches: int = 0
     power: float = 0.0
-    end_power: float = 0.0
+    power_left: float = 0.0
 
 
 def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: LineMap, detectors: int) -> LineFaults:
@@ -44,46 +44,49 @@ def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: Line
     present = ripple.quietness > 0
     residual = (ripple.mean - second_difference(pattern.stripe, 1)) * present
     values, weight = lines.sampled(residual, ripple.quietness)
+    steps, trust = measure_steps(field)
+    steps[:, 1:] -= np.diff(pattern.stripe, axis=1)
+
+    def drift_without(on_lines: Floats) -> Floats:
+        return _drift_along(
+            lines.to_lines((residual - second_difference(lines.to_rows(on_lines), 1)) * present), weight
+        )
+
     on_lines, offsets = np.zeros(values.shape, np.float32), np.zeros(lines.lines)
-
-    def left() -> Floats:
-        return lines.to_lines((residual - second_difference(lines.to_rows(on_lines), 1)) * present)
-
-    if is_suspect(values, weight, detectors):
-        steps, trust = measure_steps(field)
-        steps[:, 1:] -= np.diff(pattern.stripe, axis=1)
-        on_lines[:] = offsets = fit_offsets(steps, trust, lines, detectors)
-        if offsets.any():
-            on_lines[:] = offsets = offsets * (np.abs(offsets) > _STEADINESS * _drift_along(left(), weight))
-            values = left()
-    stretches = _beyond_drift(find_stretches(values, weight, detectors), values, weight, detectors)
+    if is_suspect(values, weight, detectors) and (offsets := fit_offsets(steps, trust, lines, detectors)).any():
+        on_lines[:] = offsets
+        on_lines[:] = offsets = offsets * (np.abs(offsets) > _STEADINESS * drift_without(on_lines))
+        steps[:, 1:] -= np.diff(lines.to_rows(on_lines), axis=1)
+    if likely := find_stretches(*lines.sampled(steps * (trust > 0), trust)):
+        drift = drift_without(_with_stretches(on_lines, likely))
+        likely = [stretch for stretch in likely if _is_beyond_drift(stretch, drift, detectors)]
+    # Any large scene has doubtful matches. They are likely to be faults only in a band that has a certain one.
+    if not any(stretch.is_certain for stretch in likely):
+        likely = []
+    stretches = [stretch for stretch in likely if stretch.is_removable]
+    power_left = sum(stretch.energy_left for stretch in likely) / max(int(present.sum()), 1)
     touched = offsets != 0
     for stretch in stretches:
-        on_lines[:, stretch.lines] += np.outer(stretch.cover, stretch.profile).astype(np.float32)
         touched[stretch.lines] |= np.abs(stretch.profile) > 0.3 * np.abs(stretch.profile).max()
     if not touched.any():
         return LineFaults(None, touched)
-    layer = lines.to_rows(on_lines)
+    layer = lines.to_rows(_with_stretches(on_lines, stretches))
     power = float(np.square(layer[present]).mean(dtype=np.float64))
-    ends = sum(float(stretch.profile @ stretch.profile) * (1 - 1 / stretch.thickness) for stretch in stretches)
-    return LineFaults(layer, touched, int(np.count_nonzero(offsets)), len(stretches), power, ends / int(present.sum()))
+    return LineFaults(layer, touched, int(np.count_nonzero(offsets)), len(stretches), power, power_left)
 
 
-def _beyond_drift(stretches: list[Stretch], ripple: Floats, weight: Floats, detectors: int) -> list[Stretch]:
-    if not stretches:
-        return []
-    left = ripple.copy()
+def _with_stretches(on_lines: Floats, stretches: list[Stretch]) -> Floats:
+    total = on_lines.copy()
     for stretch in stretches:
-        left[:, stretch.lines] -= np.outer(stretch.cover, stretch.ripple).astype(np.float32)
-    drift = _drift_along(left, weight)
+        total[:, stretch.lines] += np.outer(stretch.cover, stretch.profile).astype(np.float32)
+    return total
 
-    def stands_out(stretch: Stretch) -> bool:
-        sizes = np.abs(stretch.profile)
-        own = stretch.first_line + np.flatnonzero(sizes > 0.5 * sizes.max())
-        same_detector = own[:, None] + detectors * np.arange(-_SWEEPS, _SWEEPS + 1)
-        return bool(sizes.max() > _BEYOND_DRIFT * np.median(drift.take(same_detector, mode="clip"), axis=1).max())
 
-    return list(filter(stands_out, stretches))
+def _is_beyond_drift(stretch: Stretch, drift: Floats, detectors: int) -> bool:
+    sizes = np.abs(stretch.profile)
+    own = stretch.first_line + np.flatnonzero(sizes > 0.5 * sizes.max())
+    same_detector = own[:, None] + detectors * np.arange(-_SWEEPS, _SWEEPS + 1)
+    return bool(sizes.max() > _BEYOND_DRIFT * np.median(drift.take(same_detector, mode="clip"), axis=1).max())
 
 
 def _drift_along(ripple: Floats, weight: Floats) -> Floats:

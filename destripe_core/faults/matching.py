@@ -1,191 +1,234 @@
-"""Which fault explains a peak of the ripple across the lines: a run of raised lines, two apart, or none.
+"""Whether two opposite steps are the edges of a stretch, how far it goes, and what exactly it adds to its lines.
 
-A line raised by s has the ripple (-s/2, s, -s/2). Such *forms* are fitted by least squares to the ripple's mean over
-some blocks. A front, which is a single step, is fitted too, and a fault must explain more than that does.
+The steps are followed along the lines for as long as the blocks are likelier with them than without. Their mean over
+those blocks is fitted with the *forms* of raised lines. The match is judged by one number:
+
+    clarity = contrast * exp(-rival) * odds ** (1 / 4) * (1 - 5 / blocks)
+
+`contrast` is the weaker step over the usual step of the lines around, which is low for drift and cloud streets.
+`rival` is the largest step that the form leaves, as a share of its size, which is high for soft edges and fronts.
+`odds` is the mean over the blocks of the log odds for the two steps. That and the length are low for broken cloud.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import ndimage, special
 
-from destripe_core.analysis.ripple import response
-from destripe_core.arrays import Doubles, Floats, Mask, quantile
+from destripe_core.arrays import Doubles, Floats, quantile
+from destripe_core.faults.steps import sharp_part, usual_step
 
-# A match must be this many times the usual ripple of the lines around, and this many units of the field.
-THRESHOLD, LEAST_UNITS = 6.0, 4.0
-# The usual ripple is the median size over this many lines on either side.
-AROUND_LINES = 14
-# The share of the ripple on and beside a fault that it may leave unexplained.
-_UNEXPLAINED = 0.12
-# Besides a whole sweep, any run of up to so many lines may be raised together.
-_THICKEST = 8
-# A form goes on for so many lines on either side of the fault.
-_MARGIN = 3
-# A second fault up to so many lines away spoils the match of one alone.
-_CLOSE_LINES = 5
-# Two faults must explain more than one does by so many times the usual ripple's power. From 12 to 25 does equally well.
-_BETTER = 16.0
+# The least size in the field's units, and the least length.
+LEAST_UNITS, _LEAST_BLOCKS = 1.2, 7
+# The clarities from which a match is likely, is sure enough to be removed, and is beyond what a scene makes. Cloud and
+# drift reach 3.9 on the real disk. Chosen on that and on 300 cases like those of `tests/benchmarks/gate.py`.
+_LIKELY, _REMOVABLE, _CERTAIN = 2.2, 3.0, 4.4
+# A match is held against this many lines on either side, and its form goes on for so many.
+_AROUND_LINES, _MARGIN = 16, 3
+# The share by which an edge's height varies along it, as it falls on rows or between them.
+_SHAPE_ERROR = 0.15
+# Those of Student's t, which the steps of a cloudy scene follow.
+_DEGREES_OF_FREEDOM = 4
+# Neighbouring blocks see the same cloud, so each one's odds count for this share in placing the ends.
+_INDEPENDENT = 0.7
+# In blocks. A layer on blocks misses a sixth of the one in which each of the two ends lies.
+_ENDS = 1 / 3
+# Cloud lines up by chance for about so many blocks.
+_CLOUD_BLOCKS = 5
+# The scene's slope at a line is the median step of these lines around it.
+_SLOPE_LINES = np.array([-5, -4, -3, -2, 2, 3, 4, 5])
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """`profile` and `ripple` are on the lines from `first_line` on. `cover` is the share of each block that is off.
+    """Raised or lowered lines over some `blocks`, in the field's units.
 
-    If it was matched together with a second fault, that lies `to_other` lines on.
+    Attributes:
+        profile: The offset of each line from `first_line` on.
+        steps: What it adds to the steps of those lines, on [block, line].
+        cover: The share of each block that is off.
+        doubt: The squared error of its size and its ends, in blocks of the whole offset.
     """
 
+    blocks: slice
     first_line: int
     profile: Doubles
-    ripple: Doubles
+    steps: Floats
     cover: Doubles
-    to_other: int = 0
+    clarity: float
+    doubt: float
 
     @property
     def lines(self) -> slice:
         return slice(self.first_line, self.first_line + len(self.profile))
 
     @property
+    def top(self) -> int:
+        return self.first_line + _MARGIN
+
+    @property
     def thickness(self) -> int:
         return len(self.profile) - 2 * _MARGIN
 
+    @property
+    def is_certain(self) -> bool:
+        return self.clarity >= _CERTAIN
+
+    @property
+    def is_removable(self) -> bool:
+        return self.clarity >= _REMOVABLE
+
+    @property
+    def energy_left(self) -> float:
+        """The sum of squares that it is expected to leave. Unless it is removed, that includes all of its own."""
+        blocks = self.doubt if self.is_removable else self.doubt + float(self.cover.sum())
+        return blocks * float(self.profile @ self.profile)
+
+
+def match_stretch(steps: Floats, weight: Floats, window: slice, top: int, bottom: int) -> Stretch | None:
+    """The stretch from about line `top` to just before line `bottom` that passes through the `window` of blocks."""
+    if top <= _MARGIN or bottom + _MARGIN >= steps.shape[1]:
+        return None
+    first = max(top - _AROUND_LINES, 0)
+    steps, weight = (part[:, first : bottom + _AROUND_LINES + 1] for part in (steps, weight))
+    edges = [top - first, bottom - first]
+    sharp = sharp_part(steps)
+    precision = _precision(sharp, weight)
+    blocks, gains = _follow(sharp[:, edges], precision[:, edges], window)
+    if blocks.stop - blocks.start < _LEAST_BLOCKS:
+        return None
+    means, total = _robust_means(steps[blocks], precision[blocks])
+    means -= np.median(means.take(np.arange(len(means))[:, None] + _SLOPE_LINES, mode="clip"), axis=1)
+    if not total[edges].all() or np.count_nonzero(total) < _AROUND_LINES:
+        return None
+    contrast, length = _contrast(means, total, edges), blocks.stop - blocks.start
+    clarity = contrast * gains[blocks].mean() ** 0.25 * (1 - _CLOUD_BLOCKS / length)
+    if clarity < 1.2 * _LIKELY:  # So faint a match always has a rival, which would take it below the limit.
+        return None
+    lines, profile, form = _best_form(means, total, *edges)
+    means[lines] -= form
+    rival = np.abs(means[total > 0]).max() / (np.abs(profile).max() + 1e-20)
+    clarity *= np.exp(-rival)
+    if clarity < _LIKELY:
+        return None
+    chance = _chance_of_cover(gains, blocks) * weight[:, lines].any(axis=1)
+    cover = _with_ends(chance, sharp[:, lines], precision[:, lines], form, blocks)
+    doubt = (chance * (1 - chance)).sum() + _ENDS + chance.sum() / (2 * contrast**2)
+    added = np.outer(cover, form).astype(np.float32)
+    return Stretch(blocks, first + lines.start, profile, added, cover, float(clarity), float(doubt))
+
+
+def _precision(sharp: Floats, weight: Floats) -> Floats:
+    """The inverse variance of each step: its weight, scaled to the scatter of the steps around it."""
+    usual = usual_step(np.abs(sharp) * np.sqrt(weight), weight > 0)
+    return np.asarray(weight / (np.abs(ndimage.uniform_filter1d(usual**2, 3, axis=0)) + 0.1 * weight + 1e-12))
+
+
+def _robust_means(values: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """Each line's mean over the blocks, and its precision. Blocks that are far from the others count little."""
+    trust = precision
+    for _ in range(2):
+        means = (trust * values).sum(axis=0) / np.maximum(trust.sum(axis=0), 1e-20)
+        allowed = _DEGREES_OF_FREEDOM + precision * np.square(2 * _SHAPE_ERROR * means)
+        trust = precision / (1 + precision * np.square(values - means) / allowed)
+    total = trust.sum(axis=0)
+    return (trust * values).sum(axis=0) / np.maximum(total, 1e-20), total
+
+
+def _size(edges: Floats, precision: Floats) -> float:
+    """The offset between two steps on [block, edge], or 0 if they are too small or too unequal."""
+    upper, lower = _robust_means(edges, precision)[0].tolist()
+    size = (upper - lower) / 2
+    return size if abs(size) >= LEAST_UNITS and abs(upper + lower) <= 0.8 * abs(size) else 0.0
+
+
+def _follow(edges: Floats, precision: Floats, blocks: slice) -> tuple[slice, Doubles]:
+    """The run through some `blocks` over which two steps are likeliest, and each block's log odds for them."""
+    for _ in range(2):
+        if not (size := _size(edges[blocks], precision[blocks])):
+            return slice(0, 0), np.zeros(len(edges))
+        widening = 1 + precision * (_SHAPE_ERROR * size) ** 2
+        without, within = precision * np.square(edges), precision * np.square(edges - [size, -size]) / widening
+        surprise = np.log((_DEGREES_OF_FREEDOM + without) / (_DEGREES_OF_FREEDOM + within))
+        # A block without evidence costs a little, so that a run does not go on through cloud for nothing.
+        gains = ((_DEGREES_OF_FREEDOM + 1) * surprise - np.log(widening)).sum(axis=1) / 2 - 0.05
+        inside = blocks.start + int(ndimage.uniform_filter1d(gains[blocks], 3, mode="constant").argmax())
+        before, after = np.cumsum(np.append(0, gains[:inside][::-1])), np.cumsum(np.append(0, gains[inside:]))
+        blocks = slice(inside - int(before.argmax()), inside + int(after.argmax()))
+    return blocks, gains
+
 
 @cache
-def _shapes(thickness: int) -> tuple[Doubles, Doubles]:
-    """Raised lines and their ripple as measured, each on [form, line].
+def _forms(thickness: int) -> tuple[Doubles, Doubles]:
+    """Raised lines and their steps as measured, each on [form, line].
 
-    The forms lie at several places between our lines, which may miss the instrument's. Each comes with three losses
-    of fine detail, since the trip to rows and back damps that of a line which falls between two rows.
+    The forms lie at several places between our lines, which may miss the instrument's. Each is sharp or blurred, as
+    the resampling onto the grid left it. The trip from rows to our lines then damps the finest detail, more or less.
     """
     padding = 12
     shifts = np.linspace(-0.5, 0.5, 9)[:, None, None]
     distance = np.arange(-_MARGIN - padding, thickness + _MARGIN + padding)[:, None] - np.arange(thickness) - shifts
     profiles = (np.sinc(distance) * np.sinc(np.clip(distance / 3, -1, 1))).sum(axis=2)
-    frequency = np.fft.rfftfreq(profiles.shape[1]).astype(np.float64)
-    passed = response(frequency) * (1 - np.array([0, 0.5, 1])[:, None, None] * np.sin(np.pi * frequency) ** 12)
-    ripples = np.fft.irfft(np.fft.rfft(profiles) * passed, profiles.shape[1]).reshape(-1, profiles.shape[1])
-    return np.tile(profiles, (3, 1))[:, padding:-padding], ripples[:, padding:-padding]
+    length = profiles.shape[1]
+    fineness = np.sin(np.pi * np.fft.rfftfreq(length)) ** 2
+    blurred = np.fft.rfft(profiles) * (1 - np.array([0, 0.5])[:, None, None] * fineness)
+    damped = blurred * (1 - np.array([0, 0.5, 1])[:, None, None, None] * fineness**6)
+    profiles = np.tile(np.fft.irfft(blurred, length).reshape(-1, length), (3, 1))
+    steps = np.diff(np.fft.irfft(damped, length).reshape(-1, length), prepend=0)
+    return profiles[:, padding:-padding], steps[:, padding:-padding]
 
 
-def best_match(ripple: Floats, precision: Floats, blocks: slice, line: int, detectors: int) -> Stretch | None:
-    """The fault with an edge at `line`, as yet without a cover, if one stands out and explains the ripple."""
-    sweep = max(detectors, 4)
-    first = max(line - AROUND_LINES - sweep, 0)
-    near = blocks, slice(first, line + AROUND_LINES + sweep + 1)
-    total, line = precision[near].sum(axis=0, dtype=np.float64), line - first
-    means, known = (precision[near] * ripple[near]).sum(axis=0) / np.maximum(total, 1e-30), total > 0
-    usual = quantile(np.abs(means[known]), 0.4) / 0.52 if known.any() else np.inf
-    if abs(means[line]) < THRESHOLD * usual:
-        return None
-    best, most = _best_run_of_lines(means, known, line, sweep, usual)
-    best = best and replace(best, first_line=first + best.first_line)
-    # Two faults close together also pass for one of the other sign between them, whose removal would harm sound lines.
-    if (pair := _best_pair(means, known, line, sweep)) and pair.weaker > LEAST_UNITS:
-        is_better = pair.explained > most + _BETTER * usual**2
-        if is_better if best else _stands_alone(pair, means, known, line, usual):
-            return replace(pair.nearer, first_line=first + pair.nearer.first_line)
-    return best
+def _best_form(means: Floats, total: Floats, top: int, bottom: int) -> tuple[slice, Doubles, Doubles]:
+    """Its lines, profile and steps. An edge that falls between two lines may belong to either.
 
-
-@cache
-def _runs(sweep: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Doubles]:
-    """Every run of lines with an edge at line 0: its first line, its thickness, and its ripple on [run, form, line].
-
-    Those lines reach equally far on both sides of 0.
+    The fit starts from the two edges and is robust, since another stretch may begin on the next line.
     """
-    runs = [
-        (top, thickness)
-        for thickness in sorted({*range(1, _THICKEST + 1), sweep})
-        for top in sorted({-1, 0, 1, -thickness, 1 - thickness})
-    ]
-    reach = max(_THICKEST, sweep) + _MARGIN
-    forms = np.zeros((len(runs), len(_shapes(1)[1]), 2 * reach + 1))
-    for run, (top, thickness) in zip(forms, runs, strict=True):
-        run[:, reach + top - _MARGIN : reach + top + thickness + _MARGIN] = _shapes(thickness)[1]
-    tops, thicknesses = np.array(runs).T
-    return tops, thicknesses, forms
+    edges, fits = [top, bottom], []
+    variance = 1 / (total + 1e-6) + np.square(_SHAPE_ERROR * (means[top] - means[bottom]) / 4)
+    for start in (top - 1, top, top + 1):
+        for stop in range(max(bottom - 1, start + 1), bottom + 2):
+            lines, (profiles, forms) = slice(start - _MARGIN, stop + _MARGIN), _forms(stop - start)
+            placed = np.zeros((len(forms), len(means)))
+            placed[:, lines] = forms
+            trust = np.isin(np.arange(len(means)), edges) / variance
+            for _ in range(2):
+                sizes = (placed * trust) @ means / ((placed**2 * trust).sum(axis=1) + 1e-20)
+                misfit = np.square(means - sizes[:, None] * placed) / variance / _DEGREES_OF_FREEDOM
+                trust = 1 / (variance * (1 + misfit))
+            losses = np.log1p(misfit).sum(axis=1)
+            best = losses.argmin()
+            fits.append((losses[best], lines, sizes[best] * profiles[best], sizes[best] * forms[best]))
+    return min(fits, key=lambda fit: fit[0])[1:]
 
 
-def _best_run_of_lines(
-    means: Doubles, known: Mask, line: int, sweep: int, usual: float
-) -> tuple[Stretch | None, float]:
-    """The one that fits and explains the most, and the power that it explains. If a front does better, None and its."""
-    tops, thicknesses, forms = _runs(sweep)
-    reach = forms.shape[2] // 2
-    lines = np.arange(line - reach, line + reach + 1)
-    exists = (lines >= 0) & (lines < len(means))
-    seen, is_known = means.take(lines, mode="clip") * exists, known.take(lines, mode="clip") & exists
-    # How far each line lies outside each run.
-    outside = np.maximum(line + tops[:, None] - lines, lines - (line + tops + thicknesses - 1)[:, None])
-    is_whole = (exists | (outside > _MARGIN)).all(axis=1) & (is_known | (outside > 1)).all(axis=1)
-    products, energies = forms @ seen, np.maximum(np.square(forms) @ is_known, 1e-30)
-    chosen = np.arange(len(forms)), (products**2 / energies).argmax(axis=1)
-    sizes = products[chosen] / energies[chosen]
-    explained = sizes * products[chosen]
-    # Another fault may begin at the margin, so what lies there is not held against this one.
-    misfit = (np.square(seen - sizes[:, None] * forms[chosen]) * (outside < _MARGIN)).sum(axis=1)
-    fits = (misfit - (thicknesses + 4) * usual**2 < _UNEXPLAINED * explained) & (np.abs(sizes) > LEAST_UNITS)
-    explained *= is_whole & fits
-    run, front = explained.argmax(), _explained_by_a_front(means * known, line)
-    if explained[run] <= front:
-        return None, front
-    profile, ripple = (sizes[run] * shape[chosen[1][run]] for shape in _shapes(int(thicknesses[run])))
-    return Stretch(line + int(tops[run]) - _MARGIN, profile, ripple, np.zeros(0)), float(explained[run])
+def _contrast(means: Floats, total: Floats, edges: list[int]) -> float:
+    """The weaker edge over the usual step of the other lines: as they are, and each in its own standard errors."""
+    others = total > 0
+    others[edges] = False
+    plain, scaled = (
+        sizes[edges].min() / (quantile(sizes[others], 0.68) + least)
+        for sizes, least in ((np.abs(means), 0.1), (np.abs(means) * np.sqrt(total), 1e-6))
+    )
+    return float(np.sqrt(plain * scaled))
 
 
-@dataclass(frozen=True)
-class _Pair:
-    """Two faults of single lines: the one at the peak, the size of the weaker, and the power that both explain."""
+def _chance_of_cover(gains: Doubles, blocks: slice) -> Doubles:
+    """That each block is in the stretch. Where cloud hides its edges, it may end anywhere."""
 
-    nearer: Stretch
-    weaker: float
-    explained: float
+    def reaching(outwards: Doubles) -> Doubles:
+        ending = special.softmax(_INDEPENDENT * np.cumsum(np.append(0, outwards)))
+        return np.asarray(1 - np.cumsum(ending)[:-1])
 
-
-def _best_pair(means: Doubles, known: Mask, line: int, sweep: int) -> _Pair | None:
-    """By least squares over all forms and places. One is at `line` or next to it, the other close or a `sweep` away."""
-    profiles, templates = _shapes(1)
-    distances = {*range(_CLOSE_LINES + 1), sweep - 1, sweep, sweep + 1}
-    places = np.array([
-        at for at in sorted({line + sign * distance for distance in distances for sign in (-1, 1)})
-        if _MARGIN <= at < len(means) - _MARGIN and known[at - 1 : at + 2].all()
-    ], np.intp)  # fmt: skip
-    forms = np.zeros((len(places), len(templates), len(means)))
-    for index, at in enumerate(places):
-        forms[index, :, at - _MARGIN : at + _MARGIN + 1] = templates
-    forms, place = forms.reshape(-1, len(means)) * known, places.repeat(len(templates))
-    own = np.flatnonzero(np.abs(place - line) <= 1)
-    if not own.size:
-        return None
-    energy, seen, cross = np.square(forms).sum(axis=1), forms @ means, forms[own] @ forms.T
-    apart = place - place[own, None]
-    # The forms of adjacent lines are too much alike to be told apart.
-    determinant = np.where(np.abs(apart) >= 2, energy[own, None] * energy - cross**2, np.inf)
-    size = (seen[own, None] * energy - cross * seen) / determinant
-    other = (seen * energy[own, None] - cross * seen[own, None]) / determinant
-    explained = size * seen[own, None] + other * seen
-    best = np.unravel_index(explained.argmax(), explained.shape)
-    form, top = own[best[0]] % len(templates), int(place[own[best[0]]]) - _MARGIN
-    nearer = Stretch(top, size[best] * profiles[form], size[best] * templates[form], np.zeros(0), int(apart[best]))
-    return _Pair(nearer, float(min(abs(size[best]), abs(other[best]))), float(explained[best]))
+    middle = (blocks.start + blocks.stop) // 2
+    return np.concatenate([reaching(gains[:middle][::-1])[::-1], reaching(gains[middle:])])
 
 
-def _stands_alone(pair: _Pair, means: Doubles, known: Mask, line: int, usual: float) -> bool:
-    """With so many forms to choose from, the fit must be good even for the weaker, and far better than a front's."""
-    lines, apart = pair.nearer.lines, pair.nearer.to_other
-    span = slice(lines.start + min(apart, 0), lines.stop + max(apart, 0))
-    if not known[span].all() or pair.weaker < THRESHOLD * usual:
-        return False
-    power = float(means[span] @ means[span])
-    misfit = power - pair.explained - len(means[span]) * usual**2
-    return bool(misfit < _UNEXPLAINED * min(pair.weaker**2, power - _explained_by_a_front(means * known, line)))
-
-
-def _explained_by_a_front(means: Doubles, line: int) -> float:
-    """The most of the ripple's power that one step beside `line` accounts for. A step is a running sum of lines."""
-    templates, padded = np.cumsum(_shapes(1)[1], axis=1), np.pad(means, _MARGIN + 1)
-    windows = np.stack([padded[first : first + templates.shape[1]] for first in range(line, line + 3)])
-    return float((np.square(windows @ templates.T) / np.square(templates).sum(axis=1)).max())
+def _with_ends(chance: Doubles, sharp: Floats, precision: Floats, form: Doubles, blocks: slice) -> Doubles:
+    """The share of each block that is off. A stretch ends inside a block, which has the share that its steps show."""
+    information = precision @ np.square(form)
+    share = np.clip((precision * sharp) @ form / np.maximum(information, 1e-30), 0, 1)
+    at_an_end = np.isin(np.arange(len(chance)), [blocks.start - 1, blocks.start, blocks.stop - 1, blocks.stop])
+    return np.asarray(chance + at_an_end * information / (information + 10) * (share - chance))

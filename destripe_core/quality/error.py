@@ -43,11 +43,9 @@ _UNSEEN_DRIFT = 0.009  # Of the ripple's variance: drift under a tenth of its rm
 _UNSEEN_GAIN = 0.35  # Of the spectrum's floor at the harmonics, where no peak is certain.
 _UNFITTED_PATTERN, _UNFITTED_PATTERN_AFTER_DRIFT = 0.8, 0.06  # The fit of the drift takes most of a pattern along.
 _RESPONSE_VARIANCE, _MISPLACED_LINES, _UNFITTED_IMAGES, _LOCAL_PATTERN = 0.87, 0.1, 0.38, 1.1
-_RIPPLE_OF_FEW_FAULTS, _RIPPLE_OF_MANY_FAULTS, _POWER_OF_LINES, _POWER_OF_STRETCHES = 0.66, 0.12, 0.0002, 0.0011
+_RIPPLE_OF_FEW_FAULTS, _RIPPLE_OF_MANY_FAULTS, _POWER_OF_LINES = 0.66, 0.12, 0.0002
 _HIDDEN_DRIFT, _HIDDEN_MISFIT, _UNCERTAIN_DRIFT = 0.94, 0.36, 0.126
 _DETECTOR_NOISE, _INTERFERENCE, _SWEEP_DRIFT = 1.17, 1.3, 1.17  # Measured on the grid, where resampling damps them.
-# Fitted afterwards, to 1,200 cases like its `thick_stretches`. Ends anywhere inside their blocks would give a third.
-_ENDS_OF_STRETCHES = 0.5
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ def untouched_error(analysis: Analysis, noise: Noise, variance: float, stray: fl
 def uncorrected_variance(analysis: Analysis) -> float:
     """Of the stripes in an image that is left alone, including what shows too faintly to count as detected."""
     found, unit = analysis.detection, analysis.field.unit
-    variance = (found.pattern_amplitude / unit) ** 2
+    variance = (found.pattern_amplitude / unit) ** 2 + analysis.faults.power_left
     if analysis.drift.is_worth_fitting or analysis.faults.layer is not None:
         variance += (found.drift_amplitude / unit) ** 2
     return (
@@ -124,8 +122,7 @@ def _unfitted_pattern(analysis: Analysis, share: float) -> float:
 def _hidden(analysis: Analysis, estimate: Estimate) -> float:
     model = analysis.drift
     variance = _UNSEEN_DRIFT * model.persistence.variance + _pattern_error(analysis) + _fault_error(analysis)
-    # A stretch's ends err on all its lines. The other terms allow for one line's share of that.
-    variance += _ENDS_OF_STRETCHES * analysis.faults.end_power
+    variance += analysis.faults.power_left
     if not estimate.observed:
         return variance + _unfitted_pattern(analysis, _UNFITTED_PATTERN) + model.power
     # The drift's own variance was measured through the scene's ripple, and is uncertain by a share of that.
@@ -167,7 +164,7 @@ def _fault_error(analysis: Analysis) -> float:
         * (_RIPPLE_OF_MANY_FAULTS if faults.whole_lines > _FEW_LINES else _RIPPLE_OF_FEW_FAULTS)
     )
     # What is smooth across a thick fault leaves no ripple.
-    return seen + faults.power * (_POWER_OF_LINES if faults.whole_lines else _POWER_OF_STRETCHES)
+    return seen + faults.power * _POWER_OF_LINES
 
 
 def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]) -> float:

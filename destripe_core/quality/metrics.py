@@ -13,12 +13,11 @@ from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO
 from destripe_core.analysis.persistence import Persistence, measure_persistence
 from destripe_core.analysis.ripple import Ripple, measure_ripple
 from destripe_core.analysis.spectrum import harmonics, measure_spectrum
-from destripe_core.arrays import Counts, Field, Floats
+from destripe_core.arrays import Counts, Field
 from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise, measure_noise
 from destripe_core.quality import windows
 from destripe_core.quality.error import Expectation, uncorrected_variance, untouched_error
-from destripe_core.quality.faint import faint_power
 from destripe_core.quality.leak import Sums, scene_leak
 from destripe_core.quality.neighbour import Neighbour
 from destripe_core.quality.steps import Steps
@@ -83,7 +82,7 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
     rounding = (quantum / before.unit) ** 2 / 12
     leak, missed, expected = _against_expectation(baseline, after, rounding)
     left, noise_reduction = _by_the_ripple(baseline, after, rounding)
-    worst, stray = _by_the_steps(analysis, after, expectation.hidden, expectation.estimate.drift)
+    worst, stray = _by_the_steps(analysis, after, expectation.hidden)
     # Most of the gross stripes that another method leaves are among those that it missed.
     unremoved = expectation.hidden + expectation.unexpected + max(stray - missed, 0)
     # The input was rounded too, which the truth shows by about half as much again.
@@ -113,14 +112,10 @@ def _by_the_ripple(baseline: Baseline, after: Field, rounding: float) -> tuple[f
     return _stripes_left(baseline, ripple, rounding), _noise_reduction(baseline.analysis, ripple)
 
 
-def _by_the_steps(
-    analysis: Analysis, field: Field, variance: float, drift: Floats | None = None
-) -> tuple[WorstStripe, float]:
-    """The worst stripe, and the mean square of the stripes that show as two steps. The `drift` was taken out."""
-    steps = Steps.of(field, analysis.lines)
-    worst = worst_stripe(steps, variance)
-    faint = faint_power(steps if drift is None else steps.plus(drift), analysis.faults.touched)
-    return worst, max(worst.power, faint)
+def _by_the_steps(analysis: Analysis, field: Field, variance: float) -> tuple[WorstStripe, float]:
+    """The worst stripe, and the mean square of the gross stripes, which show as two steps."""
+    worst = worst_stripe(Steps.of(field, analysis.lines), variance)
+    return worst, worst.power
 
 
 def _in_windows(ranked: Windows, before: Field, after: Field, calibrate: Calibrate) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def test_two_close_stretches_on_curved_lines_are_not_taken_for_one_between_them(
     without = judged(striped(clean().counts, **STEADY))
     monkeypatch.setattr(Faults, "on_lines", on_lines)
     result = judged(striped(clean().counts, **STEADY, faults=Faults(stretches=12)))
-    assert result.record.detection.bad_stretches == 12
+    assert result.record.detection.bad_stretches in (12, 13)  # What one match leaves may be matched in turn.
     assert result.error < 1.25 * without.error
 
 
@@ -103,8 +103,8 @@ def with_thick_stretches(thickness, monkeypatch, size=110):
     return judged(striped(clean().counts, **STEADY, faults=Faults(stretches=6)))
 
 
-@pytest.mark.parametrize("thickness", range(3, 9))
-def test_a_stretch_of_three_to_eight_lines_is_removed_as_one(thickness, monkeypatch):
+@pytest.mark.parametrize("thickness", [*range(3, 9), 12, 20])
+def test_a_stretch_of_any_thickness_is_removed_as_one(thickness, monkeypatch):
     result = with_thick_stretches(thickness, monkeypatch)
     assert (result.record.outcome, result.record.detection.bad_stretches) == ("corrected", 6)
     assert result.gain_db > 13
@@ -117,9 +117,34 @@ def test_the_stated_error_counts_the_ends_of_thick_stretches(thickness, monkeypa
 
 
 @pytest.mark.parametrize(("thickness", "size"), [(6, 20), (8, 30), (12, 20), (16, 40)])
-def test_the_stated_error_counts_thick_stretches_that_are_left_in(thickness, size, monkeypatch):
+def test_faint_thick_stretches_are_removed_and_their_error_stated(thickness, size, monkeypatch):
     result = with_thick_stretches(thickness, monkeypatch, size)
-    assert result.record.detection.bad_stretches < 6
+    assert result.gain_db > 6
+    assert result.error / 1.5 < result.record.error_left_counts < result.error * 1.5
+
+
+@pytest.mark.parametrize(
+    ("sweeps", "column", "offset"),
+    [
+        ((50, 51, 52), 512, -120),
+        ((50, 51, 52), 512, 120),
+        ((20, 55, 90), 512, -120),
+        ((30, 31), 700, -60),
+        ((70, 71, 72, 73, 74), 300, -200),
+        ((15, 40, 42, 80, 100), 420, -80),
+    ],
+    ids=str,
+)
+def test_sweeps_that_are_off_from_some_column_onward_are_removed(sweeps, column, offset, monkeypatch):
+    def on_lines(self, shape, *_):
+        added = np.zeros(shape)
+        added[np.isin(np.arange(shape[0]) // 4, sweeps), column:] = offset
+        return added
+
+    monkeypatch.setattr(Faults, "on_lines", on_lines)
+    result = judged(striped(clean().counts, **STEADY, faults=Faults(stretches=1)))
+    assert result.record.outcome == "corrected"
+    assert result.gain_db > 10
     assert result.error / 1.5 < result.record.error_left_counts < result.error * 1.5
 
 
