@@ -1,7 +1,7 @@
 """Garbled lines: values that have nothing to do with the scene, as from a corrupt packet.
 
-Garbage is white: pixels four columns apart differ no more than neighbours do. Its steps are as large as the scene's
-whole range, and far larger than in the rows around it.
+Garbage is white: pixels four columns apart differ no more than neighbours do. Or it repeats a short pattern of
+bits. Its steps are as large as the scene's whole range, and far larger than in the rows around it.
 Blocks that are plainly so are the seeds. Resampling onto the grid leaves a fainter copy of a garbled scan line on
 the rows beside it, so the flag spreads to the blocks whose steps follow those of the garbage.
 """
@@ -29,6 +29,9 @@ _FRINGE_ROWS, _FRINGE_BLOCKS, _FRINGE_CORRELATION = 3, 5, 0.4
 _AROUND_ROWS = 25
 # Steps over four columns are at most this many times those over one. In cloud they are 1.5 to 3 times.
 _WHITE = 1.3
+# A pattern repeats if its steps over one of these numbers of columns are under this share of those over one.
+# Every shorter period divides one of them.
+_PERIODS, _REPEATS = range(17, 33), 0.25
 # A thicker swath has no sound row to compare with, so it must be whiter still, and for this many blocks.
 _SWATH_WHITE, _SWATH_BLOCKS = 1.1, 17
 # No scene has mean steps of this share of the converter's range over a whole swath.
@@ -50,7 +53,8 @@ def mark_garbled(
     if not rough.any() or not (rough := _lasting(rough, _SEED_BLOCKS)).any():
         return False
     usual = _usual_roughness(roughness, rough)
-    far, near_steps = _wide_steps(image, present, rough), np.where(rough, roughness, 0)
+    far, near_steps = _wide_steps(image, present, rough, 4), np.where(rough, roughness, 0)
+    far[_repeating(image, present, rough & (far > near_steps), roughness)] = 0
 
     def white(blocks: int, most: float) -> Mask:
         wide, narrow = (ndimage.uniform_filter1d(steps, blocks, axis=1) for steps in (far, near_steps))
@@ -94,7 +98,8 @@ def _fringe(image: NDArray[Any], present: Mask, core: Mask, calm: float) -> Mask
         own = steps(beside)
         copied = np.abs(pooled(own * garbage)) / strength
         follows = (copied > _FRINGE_CORRELATION * np.sqrt(pooled(own * own).clip(0))) & (copied > 2 * calm)
-        copies[beside] += follows & core[rows]
+        # Two rows of garbage may be alike without any resampling, as when both hold one bit pattern.
+        copies[beside] += follows & core[rows] & ~core[beside]
     fringe = _lasting(copies > 0, 2)
     # Cloud hides a faint copy. But where a line shows one anywhere near, the rows next to it have one all along.
     resampled = ndimage.uniform_filter(fringe.astype(np.float32), (3, 31)) > 0.05
@@ -108,17 +113,25 @@ def _range_of_levels(image: NDArray[Any], present: Mask) -> float:
     return 1.25 * (quantile(values, 0.95) - quantile(values, 0.05)) if values.size else np.inf
 
 
-def _wide_steps(image: NDArray[Any], present: Mask, wanted: Mask) -> Floats:
-    """The mean absolute step over four columns in each `wanted` block; 0 in the others."""
+def _wide_steps(image: NDArray[Any], present: Mask, wanted: Mask, columns: int) -> Floats:
+    """The mean absolute step over so many `columns` in each `wanted` block; 0 in the others."""
     rows, blocks = np.nonzero(wanted)
     width, last = block_width(image.shape[1]), image.shape[1] - 1
-    left = np.clip(blocks[:, None] * width + np.arange(width) - 2, 0, last)
-    ends = (rows[:, None], left), (rows[:, None], np.minimum(left + 4, last))
+    left = np.clip(blocks[:, None] * width + np.arange(width) - columns // 2, 0, last)
+    ends = (rows[:, None], left), (rows[:, None], np.minimum(left + columns, last))
     pairs = present[ends[0]] & present[ends[1]]
     steps = np.abs(image[ends[0]].astype(np.float32) - image[ends[1]]) * pairs
     out = np.zeros(wanted.shape, np.float32)
     out[rows, blocks] = steps.sum(axis=1) / np.maximum(pairs.sum(axis=1), 1)
     return out
+
+
+def _repeating(image: NDArray[Any], present: Mask, wanted: Mask, roughness: Floats) -> Mask:
+    """The `wanted` blocks whose values come again a few columns on."""
+    repeats, wanted = np.zeros_like(wanted), _lasting(wanted, _SEED_BLOCKS)
+    for period in _PERIODS if wanted.any() else ():
+        repeats |= _lasting(wanted & (_wide_steps(image, present, wanted, period) < _REPEATS * roughness), 2)
+    return repeats
 
 
 def _lasting(blocks: Mask, count: int) -> Mask:

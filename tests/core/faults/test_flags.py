@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from destripe_core import destripe
 from destripe_core.faults.flags import Flag
 from destripe_core.simulation.faults import Faults
-from tests.core.bands import STEADY, clean, judged, striped
+from tests.core.bands import STEADY, STRIP, clean, judged, striped
 from tests.support import cloudy_scene
 
 
@@ -27,6 +27,28 @@ def test_garbled_rows_are_flagged_and_do_not_move_their_neighbours():
     np.testing.assert_array_equal(result.written[200:204], result.given[200:204])
     beside = np.r_[190:200, 204:214]
     assert np.std(result.written[beside].astype(float) - judged(sound).written[beside]) < 1
+
+
+@pytest.mark.parametrize("rows", [[200, 201], [200, 202], [100, 300]], ids=str)
+@pytest.mark.parametrize(
+    "pattern", [[0xAAA, 0x555], [100, 2000, 3900], [0xF0F] * 4 + [0x0F0] * 4, range(128, 4096, 256)], ids=len
+)
+def test_a_repeating_pattern_flags_its_rows_and_no_others(pattern, rows):
+    sound = striped(clean().counts, **STEADY)
+    counts, expected = sound.copy(), np.zeros(sound.shape, "u1")
+    counts[rows], expected[rows] = np.resize(pattern, sound.shape[1]), Flag.GARBLED
+    result = judged(counts)
+    np.testing.assert_array_equal(result.flags, expected)
+    assert result.error < 1.03 * judged(sound).error
+
+
+def test_a_repeating_pattern_along_the_curved_scan_flags_no_sound_row():
+    sound, scan_rows = striped(clean().counts, **STEADY), STRIP.geometry.scan_row(np.arange(480), np.arange(1024))
+    garbled = np.abs(scan_rows - scan_rows[200, 512] - 0.5) < 1
+    result = judged(np.where(garbled, np.resize([0xAAA, 0x555], 1024), sound).astype("u2"))
+    assert result.flags[garbled].all()
+    np.testing.assert_array_equal(result.flags.any(axis=1), garbled.any(axis=1))
+    assert result.error < 1.03 * judged(sound).error
 
 
 def test_garbage_along_the_curved_scan_is_flagged():
