@@ -80,8 +80,9 @@ def unexpected_variance(noise: Noise) -> float:
 
 def untouched_error(analysis: Analysis, noise: Noise, variance: float, stray: float) -> float:
     """The rms in counts of a band that is left alone, from its `uncorrected_variance` and that of `stray` stripes."""
-    # Whole counts turn a stripe of a fraction of one into a larger error.
-    return float((analysis.field.unit**2 * (variance + unexpected_variance(noise) + stray) + 1 / 12) ** 0.5)
+    # Nothing is rounded anew. But whole counts turn a stripe of a fraction of one into a larger error, if there is one.
+    rounding = min(analysis.detection.amplitude**2, 1 / 12)
+    return float((analysis.field.unit**2 * (variance + unexpected_variance(noise) + stray) + rounding) ** 0.5)
 
 
 def uncorrected_variance(analysis: Analysis) -> float:
