@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from destripe_core.arrays import Mask
 
@@ -30,5 +31,12 @@ def find_saturated(image: NDArray[Any], valid: Mask) -> Mask | None:
     ends = np.array([values.min(), values.max()])
     if all(np.count_nonzero(values == end) <= _PILE_UP for end in ends):  # This spares most images the sorting.
         return None
-    ends = ends[list(piled_up(np.unique(values, return_counts=True)[1]))]
+    population = np.unique(values, return_counts=True)[1]
+    ends = ends[piled_up(population) & (population[[0, -1]] > _PILE_UP * _tallest_inner_pile(population))]
     return valid & np.isin(image, ends) if ends.size else None
+
+
+def _tallest_inner_pile(population: NDArray[np.integer]) -> int:
+    """A flat area that stripes have raised and lowered makes piles at several values. Saturation makes only one."""
+    inner = population[1:-1]
+    return int(inner[inner > _PILE_UP * ndimage.median_filter(inner, 2 * _NEIGHBOURS + 1)].max(initial=0))

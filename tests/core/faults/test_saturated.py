@@ -54,3 +54,10 @@ def test_a_band_is_flagged_where_it_saturates_and_is_not_held_for_it(stripes, ou
     assert (result.written[saturated] == limit).all()
     assert (result.record.outcome, result.record.findings, result.record.flagged_share) == (outcome, (), 0)
     assert result.record.flagged.saturated == saturated.sum()
+
+
+def test_a_flat_area_under_stripes_is_no_saturation():
+    scene = np.maximum(np.rint(cloudy_scene()), np.quantile(cloudy_scene(), 0.1).round())
+    result = destripe(scene + np.resize([0, 50, 0, 0, 0, 0, -50, 0, 0, 0], len(scene))[:, None])
+    assert result.flags is None or not (result.flags & 8).any()
+    assert np.std(result.image - scene) < 1
