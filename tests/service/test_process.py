@@ -40,7 +40,10 @@ def test_a_granule_is_published_with_only_its_striped_counts_changed(granule, ou
     assert granule.read_bytes() == delivered
 
     before, after = contents_of(granule), contents_of(product)
-    assert after.keys() - before.keys() == {"Destriping", "Destriping/C09", "Destriping/C14", "Destriping/record"}
+    added = {f"Destriping/{name}" for name in ("C08_flags", "C09", "C14", "record")}
+    assert after.keys() - before.keys() == {"Destriping", *added}
+    saturated = np.isin(counts_of(granule)["C08"], [0, 4095])
+    assert saturated.any() and after["Destriping/C08_flags"]["values"] == (8 * saturated).astype("u1").tobytes()
     for name in ("Data/NOMChannel09", "Data/NOMChannel14"):
         assert before[name].pop("values") != after[name].pop("values")
     assert {name: after[name] for name in before} == before
