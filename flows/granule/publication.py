@@ -67,7 +67,7 @@ class Publisher:
         standing = self._look_up()
         if standing and self._noted_as_repeat(standing):
             standing = self._look_up()
-        return self._put_right(standing) if standing else None
+        return self._restore_newer_revision(standing) if standing else None
 
     def _look_up(self) -> Standing | None:
         if (file_name := self._claimed()[0] or self._name_in_use()) is None:
@@ -84,7 +84,7 @@ class Publisher:
             with suppress(Conflict):
                 standing = self._round(candidate, self._claim(file_name))
                 if not self._noted_as_repeat(standing):
-                    return self._put_right(standing)
+                    return self._restore_newer_revision(standing)
         raise Conflict(f"other runs kept changing {file_name}")
 
     def quarantine(self, candidate: Candidate, file_name: str) -> str:
@@ -152,7 +152,7 @@ class Publisher:
         self.order.note_repeat(self.input_sha256, Repeat(arrival=self.origin.arrival, source=self.origin.source))
         return True
 
-    def _put_right(self, standing: Standing) -> Standing:
+    def _restore_newer_revision(self, standing: Standing) -> Standing:
         """Bring a product back from the archive if its bytes came again while it was being replaced."""
         file_name = standing.key.rpartition("/")[2]
         for sha256, repeat in sorted(self.order.repeats().items(), key=lambda entry: entry[1].arrival, reverse=True):

@@ -17,7 +17,7 @@ from ..settings import Settings
 from ..storage.notes import Note
 from ..text import describe
 from .backlog import Backlog
-from .vitals import Vitals
+from .liveness import Liveness
 
 # The hint that asks for a scan of what is recent.
 EVERYTHING = "/"
@@ -40,9 +40,14 @@ class Scanner:
     """Its methods return at once. `wake` is called from another thread whenever a look has ended."""
 
     def __init__(
-        self, backlog: Backlog, settings: Settings, hints: SimpleQueue[str], wake: Callable[[], None], vitals: Vitals
+        self,
+        backlog: Backlog,
+        settings: Settings,
+        hints: SimpleQueue[str],
+        wake: Callable[[], None],
+        liveness: Liveness,
     ) -> None:
-        self._backlog, self._hints, self._wake, self._vitals = backlog, hints, wake, vitals
+        self._backlog, self._hints, self._wake, self._liveness = backlog, hints, wake, liveness
         self._settings, self._limit = settings.watch, settings.retries.store_seconds
         self._looks: dict[str, Future[None]] = {}
         self._scanned, self._pause = -math.inf, 0.0
@@ -95,7 +100,7 @@ class Scanner:
 
     def _scan_recent(self) -> None:
         self._is_large = not self._backlog.scan_recent()
-        self._vitals.scanned()
+        self._liveness.scanned()
 
     def _scan_all(self) -> None:
         began, now = time.monotonic(), datetime.now(UTC)
@@ -111,7 +116,7 @@ class Scanner:
                 within(limit, "the scan", look)
             except Exception as error:
                 if name == "recent":
-                    self._vitals.scan_failed(describe(error))
+                    self._liveness.scan_failed(describe(error))
                 log.warning("the scan failed and will be repeated", error=describe(error))
 
         self._looks[name] = in_background(logged)

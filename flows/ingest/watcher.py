@@ -29,8 +29,8 @@ from ..text import describe
 from .admission import Admission, Barred, is_urgent
 from .backlog import Backlog
 from .inbox import Delivery, Inbox
+from .liveness import LONGEST_REST_SECONDS, Liveness
 from .scanner import Bookmark, Scanner
-from .vitals import LONGEST_REST_SECONDS, Vitals
 
 _PAUSE_AFTER_A_FAULT_SECONDS = 2.0
 # A single pass waits this many settling times for a file that keeps growing. The next pass will find it.
@@ -52,7 +52,7 @@ class Watcher:
         self._stopping = False
         self._backlog: Backlog | None = None
         self._admission = Admission(settings)
-        self.vitals = Vitals(settings)
+        self.liveness = Liveness(settings)
 
     @property
     def running(self) -> int:
@@ -102,7 +102,7 @@ class Watcher:
         scanner = self._scanner(backlog)
         with ThreadPoolExecutor(self._settings.concurrency + 1) as pool:
             while self._running or not self._stopping:
-                self.vitals.turned()
+                self.liveness.turned()
                 seconds = scanner.start_due()
                 try:
                     self._start_due(backlog, pool)
@@ -130,7 +130,7 @@ class Watcher:
                 yield from self._collect(backlog, again=False)
 
     def _scanner(self, backlog: Backlog) -> Scanner:
-        return Scanner(backlog, self._all_settings, self._hints, self._wake, self.vitals)
+        return Scanner(backlog, self._all_settings, self._hints, self._wake, self.liveness)
 
     def _wake(self) -> None:
         self._wakes.put(None)

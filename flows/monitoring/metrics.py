@@ -55,8 +55,8 @@ class Metrics:
         self._bands = {name: gauge(name, text, [*series, "band"]) for name, text in _OF_A_BAND.items()}
         gauge("backlog_granules", "Waiting for a run").set_function(lambda: watcher.waiting)
         gauge("running_granules", "Being run").set_function(lambda: watcher.running)
-        gauge("last_scan_age_seconds", "Since a scan last succeeded").set_function(lambda: watcher.vitals.scan_age)
-        gauge("healthy", "1 while /healthz answers 200").set_function(lambda: watcher.vitals.trouble is None)
+        gauge("last_scan_age_seconds", "Since a scan last succeeded").set_function(lambda: watcher.liveness.scan_age)
+        gauge("healthy", "1 while /healthz answers 200").set_function(lambda: watcher.liveness.trouble is None)
         self._newest: dict[str, datetime] = {}
         self._lock = Lock()
 
@@ -121,7 +121,7 @@ def serving(watcher: Watcher, settings: Monitoring) -> Iterator[Metrics | None]:
                 encode, kind = choose_encoder(self.headers.get("Accept", ""))
                 code, body = 200, encode(metrics.registry)
             elif path == "/healthz":
-                trouble = watcher.vitals.trouble
+                trouble = watcher.liveness.trouble
                 code, body = 503 if trouble else 200, f"{trouble or 'ok'}\n".encode()
             self.send_response_only(code)
             self.send_header("Content-Type", kind)

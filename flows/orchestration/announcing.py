@@ -12,8 +12,8 @@ from ..logs import log
 from ..outcome import Outcome
 from ..settings import Settings
 from ..text import describe, label_of, printable
+from .circuit_breaker import best_effort, is_failing
 from .outbox import GranuleEvent, Outbox
-from .patience import best_effort, is_failing
 from .reporting import GRANULE_EVENT, INGEST_LABEL, post_events
 
 _MOST_AT_ONCE = 100

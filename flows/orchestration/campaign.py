@@ -33,7 +33,7 @@ from ..settings import Settings
 from ..tables import Table
 from ..text import describe, label_of
 from .announcing import announce, send_missed
-from .patience import best_effort
+from .circuit_breaker import best_effort
 from .reporting import publish_report
 from .results import end_state, outcome_state, result_of
 from .session import as_parameter, begin_run
@@ -187,13 +187,13 @@ def _run_all(plan: Plan, settings: Settings, submit: Submit, width: int) -> Iter
 class _Progress:
     """Tells the terminal after each granule, and the log and the UI now and then."""
 
-    def __init__(self, total: int, patience: float) -> None:
-        self._total, self.done, self._patience = total, 0, patience
+    def __init__(self, total: int, prefect_seconds: float) -> None:
+        self._total, self.done, self._prefect_seconds = total, 0, prefect_seconds
         self._began = self._told = time.monotonic()
         self._show = on_progress.get(lambda *_: None)
         self._show(0, total)
         create = partial(create_progress_artifact, 0 if total else 100, description=f"0 of {total}")
-        self._artifact: Any = best_effort("the progress", patience, create)
+        self._artifact: Any = best_effort("the progress", prefect_seconds, create)
 
     @property
     def seconds(self) -> float:
@@ -209,4 +209,6 @@ class _Progress:
         log.info("progress", done=self.done, of=self._total, time_left=str(left))
         if self._artifact:
             share, text = 100 * self.done / self._total, f"{self.done} of {self._total}, {left} left"
-            best_effort("the progress", self._patience, partial(update_progress_artifact, self._artifact, share, text))
+            best_effort(
+                "the progress", self._prefect_seconds, partial(update_progress_artifact, self._artifact, share, text)
+            )

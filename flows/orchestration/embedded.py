@@ -18,8 +18,8 @@ from ..prefect_environment import ADDRESS_FILE, configured_api, embedded_api, em
 from ..scratch import locked, scratch_folder
 from ..settings import Settings
 from ..text import describe
+from .circuit_breaker import best_effort
 from .history import history_kept
-from .patience import best_effort
 from .server import prefect_server, ui_address
 from .session import connected_to
 

@@ -27,7 +27,7 @@ from ..outcome import Outcome
 from ..settings import Settings
 from ..tables import outcome_table
 from ..text import describe, label_of
-from . import patience
+from . import circuit_breaker
 from .announcing import announce
 from .hosting import guest_flow
 from .reporting import publish_report, report_granule
@@ -208,7 +208,7 @@ def flow_runner(out: str, settings: Settings) -> Callable[[str], Outcome]:
 def run_granule(source: str, out: str, settings: Settings) -> Outcome | None:
     """Run the flow in this process. None if Prefect is failing, and the work is still to be done."""
     # Prefect cannot store a path that is not UTF-8, which is no reason to think it down.
-    if patience.is_failing() or re.search("[\ud800-\udfff]", source + out):
+    if circuit_breaker.is_failing() or re.search("[\ud800-\udfff]", source + out):
         return None
     name, caller, seconds = GranuleName.parse(source.rpartition("/")[2]), _Caller(), settings.retries.prefect_seconds
     labels = [name.platform, name.region, f"{name.resolution}m"] if name else []
@@ -227,5 +227,5 @@ def run_granule(source: str, out: str, settings: Settings) -> Outcome | None:
         wait(either, return_when=FIRST_COMPLETED)
         wait([running], seconds)
     if error := running.exception() if running.done() else TimeoutError(f"no answer within {seconds:g} s"):
-        patience.note_failure(error)
+        circuit_breaker.note_failure(error)
     return caller.outcome.result() if caller.outcome.done() else None

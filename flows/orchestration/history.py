@@ -18,7 +18,7 @@ from prefect.settings import PREFECT_LOGGING_TO_API_ENABLED, temporary_settings
 
 from ..machine.deadline import check_deadline
 from ..settings import Settings
-from .patience import best_effort
+from .circuit_breaker import best_effort
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from ..settings import Settings
 from ..storage import open_file
 from ..tables import Table, band_tables
 from ..text import label_of, markdown
-from .patience import best_effort
+from .circuit_breaker import best_effort
 
 GRANULE_EVENT = "agri-destripe.granule"
 ALERT_EVENT, ALIVE_EVENT = "agri-destripe.alert", "agri-destripe.watcher.alive"

@@ -17,7 +17,7 @@ from prefect.states import Completed, Failed
 from ..outcome import NeedsAttention, Outcome
 from ..settings import Settings
 from ..text import printable
-from .patience import best_effort
+from .circuit_breaker import best_effort
 
 _OUTCOME_KEY, _BEFORE, _AFTER = "granule-outcome", "```json\n", "\n```"
 

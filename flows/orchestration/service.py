@@ -9,9 +9,9 @@ from ..logs import log
 from ..machine.deadline import within
 from ..machine.repeating import repeated
 from ..machine.systemd import watchdog_fed
+from ..monitoring.alert_loop import AlertLoop
 from ..monitoring.metrics import serving
 from ..monitoring.sending import tell
-from ..monitoring.sentry import Sentry
 from ..outcome import Outcome
 from ..settings import Settings
 from ..storage import open_store
@@ -46,19 +46,19 @@ class Service:
         from .reporting import sign_of_life
 
         watcher, settings = self.watcher, self._settings
-        sentry = Sentry(self._out, settings, lambda: sign_of_life(settings))
+        alert_loop = AlertLoop(self._out, settings, lambda: sign_of_life(settings))
         with (
             serving(watcher, settings.monitoring) as metrics,
             prefect_api(self._out, settings),
             repeated(settings.watch.scan_seconds, lambda: send_missed(self._out, settings)),
             hints_from(watcher.inbox.store, settings.watch, watcher.hint),
-            sentry.on_duty(),
-            watchdog_fed(lambda: not watcher.vitals.is_stuck),
+            alert_loop.running(),
+            watchdog_fed(lambda: not watcher.liveness.is_stuck),
         ):
             warm_up()
             log.info("watching", inbox=watcher.inbox.store.location(), out=self._out)
             for outcome in watcher.forever():
-                sentry.notice(outcome)
+                alert_loop.notice(outcome)
                 if metrics:
                     metrics.notice(outcome)
         log.info("stopped")

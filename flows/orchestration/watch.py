@@ -7,8 +7,8 @@ from typing import Any
 from prefect import State, flow
 
 from ..ingest.watcher import Watcher
+from ..monitoring.alert_loop import AlertLoop
 from ..monitoring.sending import tell
-from ..monitoring.sentry import Sentry
 from ..outcome import Status
 from .announcing import send_missed
 from .granule import flow_runner
@@ -29,11 +29,11 @@ def scan_flow(inbox: str, out: str, settings: dict[str, Any] | None = None) -> S
     in_force = begin_run(settings)
     send_missed(out, in_force)
     watcher = Watcher(inbox, out, in_force, flow_runner(out, in_force))
-    counts, sentry = Counter[Status](), Sentry(out, in_force, partial(sign_of_life, in_force), at_once=False)
-    with sentry.on_duty():
+    counts, alert_loop = Counter[Status](), AlertLoop(out, in_force, partial(sign_of_life, in_force), at_once=False)
+    with alert_loop.running():
         for outcome in watcher.scheduled():
             counts[outcome.status] += 1
-            sentry.notice(outcome)
+            alert_loop.notice(outcome)
     tell(out, in_force, live=True, if_due=not counts)
     summary = ", ".join(f"{count} {status}" for status, count in counts.items()) or "nothing new"
     good = not counts[Status.FAILED]

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import httpx
 import pytest
 
-from flows.orchestration import patience
+from flows.orchestration import circuit_breaker
 from flows.orchestration.announcing import announce, send_missed
 from flows.orchestration.granule import flow_runner
 from flows.orchestration.outbox import Outbox
@@ -99,7 +99,7 @@ def test_events_wait_until_the_server_takes_them_and_are_then_not_sent_again(doo
         for name in inputs:
             pool.submit(copy_context().run, announce, Outcome.failure(name, "v1", "why"), place, quick())
     send_missed(place, quick())
-    assert (len(Outbox(place, quick()).waiting()), door.passed, patience.is_failing()) == (6, [], False)
+    assert (len(Outbox(place, quick()).waiting()), door.passed, circuit_breaker.is_failing()) == (6, [], False)
     door.refusal = None
     announce(Outcome.failure("s3://user:hush@drop/\udcff", "v1", "why"), place, quick())
     send_missed(place, quick())

@@ -13,7 +13,7 @@ import httpx
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from flows.ingest.vitals import Vitals
+from flows.ingest.liveness import Liveness
 from flows.orchestration.server import free_port
 from flows.orchestration.session import connected_to
 from flows.prefect_environment import embedded_api, embedded_home
@@ -67,12 +67,12 @@ def test_metrics_health_and_the_watchdog(api, tmp_path, out):
 
 
 def test_only_a_loop_that_has_stopped_starves_the_watchdog(monkeypatch):
-    vitals, now = Vitals(quick()), time.monotonic()
-    vitals.scanned()
+    liveness, now = Liveness(quick()), time.monotonic()
+    liveness.scanned()
     monkeypatch.setattr(time, "monotonic", lambda: now + 200)
-    assert (vitals.is_stuck, vitals.trouble) == (False, "no scan has ended for 200 s")
+    assert (liveness.is_stuck, liveness.trouble) == (False, "no scan has ended for 200 s")
     monkeypatch.setattr(time, "monotonic", lambda: now + 800)
-    assert vitals.is_stuck
+    assert liveness.is_stuck
 
 
 def test_a_port_in_use_is_wrong_usage(tmp_path, out, monkeypatch):

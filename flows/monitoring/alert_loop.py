@@ -21,7 +21,7 @@ _AFTER_A_FAILURE_SECONDS = 30.0
 _TICK_SECONDS = 0.25
 
 
-class Sentry:
+class AlertLoop:
     """Unless it begins `at_once`, its first review waits for a granule."""
 
     def __init__(self, out: str, settings: Settings, beat: Callable[[], None], *, at_once: bool = True) -> None:
@@ -39,7 +39,7 @@ class Sentry:
             self._first_held, self._last_held = min(self._first_held, now), now
 
     @contextmanager
-    def on_duty(self) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         beating, reviewing = in_background(self._keep_beating), in_background(self._keep_reviewing)
         try:
             yield

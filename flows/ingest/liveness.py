@@ -11,7 +11,7 @@ _MARGIN_SECONDS = 60
 LONGEST_REST_SECONDS = 30.0
 
 
-class Vitals:
+class Liveness:
     """Written by the watcher's threads, and read by any."""
 
     def __init__(self, settings: Settings) -> None:
