@@ -34,7 +34,7 @@ from .scanner import Bookmark, Scanner
 
 _PAUSE_AFTER_A_FAULT_SECONDS = 2.0
 # A single pass waits this many settling times for a file that keeps growing. The next pass will find it.
-_PATIENCE = 15
+_MOST_SETTLINGS = 15
 
 
 class Watcher:
@@ -80,7 +80,7 @@ class Watcher:
         """
         self._backlog = Backlog(self.inbox, self.ledger, self._settings, back_off=back_off)
         within(LONG_STEP * self._limit, "the scan", self._backlog.scan)
-        return self._until_idle(self._backlog, None)
+        return self._loop(self._backlog, None, until_idle=True)
 
     def scheduled(self) -> Iterator[Outcome]:
         """One of many passes. It makes a full scan only when one is due, and new arrivals overtake its backlog."""
@@ -92,42 +92,41 @@ class Watcher:
             within(self._limit, "the test of the output", store.check_writable)  # That also marks it as an output.
         before = within(self._limit, "the scan", partial(read_note, store, key, Bookmark))[0]
         scanner.resume(before)
-        yield from self._until_idle(backlog, scanner)
+        yield from self._loop(backlog, scanner, until_idle=True)
         if (bookmark := scanner.bookmark) and bookmark != before and not self._stopping:
             within(self._limit, "the scan", partial(write_note, store, key, bookmark))
 
     def forever(self) -> Iterator[Outcome]:
-        """Run until `stop`. A store that fails is logged and tried again."""
+        """Run until `stop`."""
         self._backlog = backlog = Backlog(self.inbox, self.ledger, self._settings)
-        scanner = self._scanner(backlog)
+        return self._loop(backlog, self._scanner(backlog), until_idle=False)
+
+    def _loop(self, backlog: Backlog, scanner: Scanner | None, *, until_idle: bool) -> Iterator[Outcome]:
+        """Scan, start what is due, wait, and collect. In a single pass a store that fails is an error."""
+        settle, active_at = self._settings.settle_seconds, None
         with ThreadPoolExecutor(self._settings.concurrency + 1) as pool:
-            while self._running or not self._stopping:
+            while True:
                 self.liveness.turned()
-                seconds = scanner.start_due()
+                # Once a pass has nothing left to run, it begins no further scan but the first full one.
+                has_work = self._running or not backlog.seconds_until_due(self._barred)
+                may_scan = has_work or active_at is None or not until_idle
+                next_scan = scanner.start_due() if scanner and may_scan else settle + 1
+                scanning = scanner is not None and scanner.is_busy
                 try:
                     self._start_due(backlog, pool)
                 except Exception as error:
+                    if until_idle:
+                        raise
                     log.warning("a granule could not be started, and will be tried again", error=describe(error))
                     time.sleep(min(_PAUSE_AFTER_A_FAULT_SECONDS, self._settings.scan_seconds))
-                self._wait(backlog, seconds)
-                yield from self._collect(backlog, again=True)
-
-    def _until_idle(self, backlog: Backlog, scanner: Scanner | None) -> Iterator[Outcome]:
-        settle, give_up = self._settings.settle_seconds, None
-        with ThreadPoolExecutor(self._settings.concurrency + 1) as pool:
-            while True:
-                # Once nothing is left to run, no further scan is begun but the first full one.
-                has_work = self._running or not backlog.seconds_until_due(self._barred)
-                seconds = scanner.start_due() if scanner and (has_work or give_up is None) else settle + 1
-                scanning = scanner is not None and scanner.is_busy
-                self._start_due(backlog, pool)
-                if self._running or scanning or give_up is None:
-                    give_up = time.monotonic() + _PATIENCE * settle
-                settling = backlog.seconds_until_due(put_off=False) <= settle and time.monotonic() <= give_up
-                if not self._running and (self._stopping or not (scanning or settling)):
+                if self._running or scanning or active_at is None:
+                    active_at = time.monotonic()
+                still_waits = time.monotonic() <= active_at + _MOST_SETTLINGS * settle
+                settling = still_waits and backlog.seconds_until_due(put_off=False) <= settle
+                if not self._running and (self._stopping or (until_idle and not scanning and not settling)):
                     return
-                self._wait(backlog, seconds)
-                yield from self._collect(backlog, again=False)
+                self._wait(backlog, next_scan)
+                yield from self._collect(backlog, again=not until_idle)
 
     def _scanner(self, backlog: Backlog) -> Scanner:
         return Scanner(backlog, self._all_settings, self._hints, self._wake, self.liveness)
