@@ -120,7 +120,7 @@ def test_files_saved_on_windows(tmp_path, encoding, name, text):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("scratch = '/数据'".encode("gbk"), "line 1 is not UTF-8"), (b'scratch = "C:\\Users"', "single quotes")],
+    [("scratch = '/数据'".encode("gbk"), "scratch is not UTF-8"), (b'scratch = "C:\\Users"', "single quotes")],
 )
 def test_what_cannot_be_read_for_sure_is_named(file, content, message):
     file.write_bytes(content)
