@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+from dateutil import parser
+
 _DATE = r"(?P<year>\d{4})(?:[-/.年](?P<month>\d\d?)(?:[-/.月](?P<day>\d\d?)日?|月?$)|(?P<month2>\d\d)(?P<day2>\d\d))"
 _TIME = (
     r"(?P<hour>\d\d?(?=:)|\d\d|\d(?= ?[ap]m))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,]\d+)?)?)?"
     r"(?: ?(?P<half>[ap]m)\b)?"
 )
 _MOMENT = re.compile(rf"{_DATE}(?:(?:T|_|,? )?{_TIME})? ?(?P<zone>.*)", re.IGNORECASE)
-_WORDY = re.compile(
-    r"(?:(\d\d?)(?:st|nd|rd|th)?[ -]([a-z]{3,})\.?|([a-z]{3,})\.? (\d\d?)(?:st|nd|rd|th)?),?[ -](\d{4})", re.I
-)
+# A date in words, up to its year. Without a month, dateutil would take the present one.
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_WORDY = re.compile(rf"^(?=.*{_MONTH})(?:\d\d?\w{{0,2}}[ -][a-z]+|[a-z]+\.? \d\d?\w{{0,2}})\W+\d{{4}}", re.IGNORECASE)
 _AGO = re.compile(r"(\d{1,5}) ?(m|min|minutes?|h|hours?|d|days?|w|weeks?)(?: ago)?", re.IGNORECASE)
 _UNITS = {"m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 
@@ -39,7 +41,9 @@ def parse_period(text: str, now: datetime | None = None) -> tuple[datetime, date
         plain = f"{now - timedelta(days=plain.lower() == 'yesterday'):%Y-%m-%d}"
     if re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", plain):
         raise ValueError(f"the date {text!r} could have the day or the month first; write it as YYYY-MM-DD")
-    found = _MOMENT.fullmatch(_WORDY.sub(_numeric_date, plain, count=1))
+    with suppress(ValueError):
+        plain = _WORDY.sub(lambda words: f"{parser.parse(words[0]):%Y-%m-%d}", plain, count=1)
+    found = _MOMENT.fullmatch(plain)
     if not found:
         raise ValueError(f"{text!r} is not a time; write 2025-02-26, 2025-02-26T07:00+08:00, yesterday or 3d")
     try:
@@ -47,12 +51,6 @@ def parse_period(text: str, now: datetime | None = None) -> tuple[datetime, date
         return first.astimezone(UTC), last.astimezone(UTC)
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{text!r} is not a time: {error}") from None
-
-
-def _numeric_date(found: re.Match[str]) -> str:
-    word = (found[2] or found[3]).lower()
-    months = [number for number, month in enumerate(_MONTHS, start=1) if month.startswith(word)]
-    return f"{found[5]}-{months[0]:02d}-{int(found[1] or found[4]):02d}" if months else found[0]
 
 
 def _extent(found: re.Match[str], zone: tzinfo) -> tuple[datetime, datetime]:

@@ -42,6 +42,8 @@ def test_a_date_covers_all_of_itself(text, first, last):
         ("2025-10-26 02:30 Europe/Berlin", "the clocks change"),
         ("2025-02-30", "out of range|must be in"),
         ("soon", "is not a time"),
+        ("Monday 3 2025", "is not a time"),
+        ("31 Feb 2025", "is not a time"),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_named(text, cause):
