@@ -14,8 +14,9 @@ from destripe_core.models import Model
 from ..ledger import verdict_of
 from ..monitoring.summaries import Held, Spread, held_table
 from ..outcome import Outcome, Status
+from ..selection import Selection
 from ..tables import Table
-from .plan import REPORT, Plan, Selection
+from .plan import REPORT, Plan
 
 _SHOWN = {
     "error_before_kelvin": ("Error before, K", ".3f"), "error_left_kelvin": ("Error left, K", ".3f"),

@@ -74,7 +74,8 @@ def reprocess(
     Example: `agri-destripe reprocess archive --out products --from 2025-02 --to 2025-02 --collection v2`
     """
     with command(config, collection=collection, campaign={"workers": workers} if workers else None) as settings:
-        from ..campaign.plan import Selection, make_plan, with_method
+        from ..campaign.plan import make_plan, with_method
+        from ..selection import Selection
         from ..settings import SettingsError
 
         if dask and not find_spec("prefect_dask"):

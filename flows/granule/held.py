@@ -9,12 +9,12 @@ from pathlib import Path
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
 
-from ..campaign.plan import Selection
 from ..layout import PROVENANCE, QUARANTINE, Place
 from ..ledger import GranuleState, Ledger, LedgerEntry, open_output
 from ..ledger.overview import Overview
 from ..machine.deadline import LONG_STEP, within
 from ..outcome import Outcome, Status
+from ..selection import Selection
 from ..settings import Settings, SettingsError
 from ..text import label_of
 from . import products

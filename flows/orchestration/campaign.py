@@ -20,7 +20,7 @@ from pydantic import Field
 from destripe_core.agri.instrument import PLATFORMS
 from destripe_core.methods import METHODS
 
-from ..campaign.plan import MISSING, Plan, Selection, Stalled, make_plan, with_method
+from ..campaign.plan import Plan, Stalled, make_plan, with_method
 from ..campaign.report import conclude
 from ..granule.pipeline import process_granule
 from ..granule.runner import Runner
@@ -29,6 +29,7 @@ from ..logs import log
 from ..machine.deadline import LONG_STEP, within
 from ..monitoring.sending import tell
 from ..outcome import Outcome, Status
+from ..selection import MISSING, Selection
 from ..settings import Settings
 from ..tables import Table
 from ..text import describe, label_of

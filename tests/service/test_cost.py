@@ -9,12 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flows.campaign.plan import Selection, make_plan
+from flows.campaign.plan import make_plan
 from flows.ingest.backlog import Backlog
 from flows.ingest.dates import Since
 from flows.ingest.watcher import Watcher
 from flows.ledger import Ledger
 from flows.outcome import Outcome, Status
+from flows.selection import Selection
 from flows.storage import open_store
 from tests.fake_s3 import Stored
 from tests.support import cli, eventually
