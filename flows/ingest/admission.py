@@ -54,21 +54,23 @@ class Admission:
     def gigabytes(self, name: GranuleName) -> float:
         return self._gigabytes(name.platform, name.resolution, name.region == "DISK")
 
+    def fits(self, name: GranuleName, running: Collection[GranuleName], spare_gigabytes: float = 0) -> bool:
+        """Whether there is the memory. One that is too large for the budget runs alone."""
+        return not running or sum(map(self.gigabytes, [name, *running])) + spare_gigabytes <= self._budget
+
     def barred(self, running: Collection[GranuleName]) -> Barred:
         return Barred(running, lambda name: self._admits(name, running))
 
     def _admits(self, name: GranuleName, running: Collection[GranuleName]) -> bool:
-        """One that is too large for the budget runs alone."""
         urgent = sum(map(is_urgent, running))
         if not running or (is_urgent(name) and not urgent):
             return True
         if len(running) >= self._places:
             return False
-        needed = self.gigabytes(name) + sum(map(self.gigabytes, running))
         if is_urgent(name):
-            return needed <= self._budget
+            return self.fits(name, running)
         kept_free = 0 if urgent else _DISK_GIGABYTES[4000]
-        return len(running) - urgent < self._places - 1 and needed + kept_free <= self._budget
+        return len(running) - urgent < self._places - 1 and self.fits(name, running, kept_free)
 
     def _estimate(self, platform: str, resolution: int, is_disk: bool) -> float:
         if platform not in PLATFORMS or resolution not in DISK_SIZE:  # It will be rejected unread.

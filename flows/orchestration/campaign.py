@@ -18,12 +18,14 @@ from prefect.states import Cancelled
 from pydantic import Field
 
 from destripe_core.agri.instrument import PLATFORMS
+from destripe_core.agri.names import GranuleName
 from destripe_core.methods import METHODS
 
 from ..campaign.plan import Plan, Stalled, make_plan, with_method
 from ..campaign.report import conclude
 from ..granule.pipeline import process_granule
 from ..granule.runner import Runner
+from ..ingest.admission import Admission
 from ..ingest.inbox import Delivery
 from ..logs import log
 from ..machine.deadline import LONG_STEP, within
@@ -120,7 +122,9 @@ def campaign_flow(
     progress, failures = _Progress(len(plan.pending), in_force.retries.prefect_seconds), {}
     if plan.pending:
         with _workers(dask, in_force) as (submit, width):
-            for delivery, outcome in _run_all(plan, in_force, submit, width):
+            # A cluster's memory is not this machine's.
+            admission = Admission(in_force) if dask in (None, "local") else None
+            for delivery, outcome in _run_all(plan, in_force, submit, width, admission):
                 if outcome.status is Status.FAILED:
                     failures[str(delivery.id)] = outcome
                 progress.advance()
@@ -156,8 +160,10 @@ def _workers(dask: str | None, settings: Settings) -> AbstractContextManager[tup
     return dask_workers(dask, granule_task, settings)
 
 
-def _run_all(plan: Plan, settings: Settings, submit: Submit, width: int) -> Iterator[tuple[Delivery, Outcome]]:
-    """Never more than `width` are submitted, and two deliveries of one granule never together."""
+def _run_all(
+    plan: Plan, settings: Settings, submit: Submit, width: int, admission: Admission | None
+) -> Iterator[tuple[Delivery, Outcome]]:
+    """Never more are submitted than `width` and the memory allow, and two deliveries of one granule never together."""
     shared = {"out": plan.ledger.store.location(), "campaign": plan.key, "settings": as_parameter(settings)}
 
     def run(source: str) -> Outcome:
@@ -170,15 +176,17 @@ def _run_all(plan: Plan, settings: Settings, submit: Submit, width: int) -> Iter
             return Outcome.failure(source, settings.collection, describe(error))
         return outcome
 
+    def may_start(name: GranuleName) -> bool:
+        names = [delivery.name for delivery in running.values()]
+        return len(names) < width and name not in names and (admission is None or admission.fits(name, names))
+
     running: dict[Future[Outcome], Delivery] = {}
     waiting, interrupted = plan.pending[::-1], interruption.get(Event())
     with ThreadPoolExecutor(width) as pool:
         while waiting or running:
             if interrupted.is_set():
                 waiting.clear()
-            while (
-                waiting and len(running) < width and all(other.name != waiting[-1].name for other in running.values())
-            ):
+            while waiting and may_start(waiting[-1].name):
                 delivery = waiting.pop()
                 running[pool.submit(contextvars.copy_context().run, run, plan.location(delivery))] = delivery
             for future in wait(running, return_when=FIRST_COMPLETED).done:

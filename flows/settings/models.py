@@ -94,7 +94,7 @@ class Watch(Model):
     )
     concurrency: int = Field(2, ge=1, le=64, description="Granules at once. Finer files leave one place for 4 km.")
     memory_gigabytes: float | None = Field(
-        None, gt=0, description="What those may take together. By default 75% of the machine or the container."
+        None, gt=0, description="What those, or a campaign's, may take together. By default 75% of the machine."
     )
     max_attempts: int = Field(8, ge=1, description="Runs of a failing delivery, after which it is left to a campaign.")
     retry_after_seconds: float = Field(

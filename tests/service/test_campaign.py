@@ -1,6 +1,8 @@
 import json
 import signal
 import subprocess
+from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 
 import psutil
@@ -115,6 +117,15 @@ def test_the_flow_takes_a_method_and_can_be_a_dry_run(api, archive, out):
     assert not out.exists()
     campaign_flow(str(archive), str(out), **request)
     assert "C09 by hmatv" in next(out.glob("published/**/*.json")).read_text()
+
+
+@pytest.mark.parametrize(("gigabytes", "together"), [(1.5, False), (4, True)])
+def test_a_campaign_runs_only_as_many_at_once_as_fit_into_memory(api, archive, out, monkeypatch, gigabytes, together):
+    monkeypatch.setenv("AGRI_DESTRIPE_WATCH__MEMORY_GIGABYTES", str(gigabytes))
+    assert reprocess(archive, "--out", out, "--workers", 4)[0] == 0
+    entries = (json.loads(path.read_text()) for path in out.glob("ledger/**/*.json"))
+    runs = sorted([datetime.fromisoformat(entry[end]) for end in ("started", "finished")] for entry in entries)
+    assert any(later[0] < earlier[1] for earlier, later in pairwise(runs)) == together
 
 
 def test_dask_local(api, archive, out):
