@@ -14,6 +14,7 @@ from .granule.pipeline import process_granule
 from .granule.runner import Runner
 from .logs import configure_logs
 from .machine.host_logging import host_logging_kept
+from .monitoring.sending import tell
 from .outcome import BandRefused, NeedsAttention, Outcome, Status
 from .prefect_environment import configured_api
 from .settings import Settings, SettingsError, load_settings
@@ -62,8 +63,6 @@ def process(
         run = granule_runner(os.fspath(out), in_force)
     outcome = run(os.fspath(source))
     if outcome.status.is_held:
-        from .monitoring.sending import tell
-
         tell(os.fspath(out), in_force)
     return outcome
 

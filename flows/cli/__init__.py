@@ -1,4 +1,4 @@
-"""The `agri-destripe` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+"""The `agri-destripe` command. Only a command that needs Prefect imports it, when it runs."""
 
 from __future__ import annotations
 

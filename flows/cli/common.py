@@ -7,7 +7,7 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 from rich import box
@@ -16,12 +16,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from ..text import describe, printable
+from destripe_core.agri.errors import BadGranule, NothingToDo
 
-if TYPE_CHECKING:
-    from ..outcome import Outcome
-    from ..settings import Settings
-    from ..tables import Table
+from .. import logs
+from ..outcome import Outcome
+from ..settings import Settings, SettingsError, load_settings
+from ..tables import Table, band_tables
+from ..text import describe, printable
 
 Config = Annotated[
     Path | None,
@@ -50,11 +51,6 @@ _COLOURS = {
 @contextmanager
 def command(config: Path | None, **flags: object) -> Iterator[Settings]:
     """Check the settings before any work, and end on an error with one line and its exit code."""
-
-    from destripe_core.agri.errors import BadGranule, NothingToDo
-
-    from .. import logs
-    from ..settings import SettingsError, load_settings
 
     try:
         settings = load_settings(config, **flags)
@@ -121,7 +117,6 @@ def _show(table: Table) -> None:
 
 
 def show_outcome(outcome: Outcome, *, as_json: bool = False) -> None:
-    from ..tables import band_tables
 
     if as_json:
         print(json.dumps(outcome.model_dump(mode="json")), flush=True)

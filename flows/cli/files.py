@@ -6,6 +6,14 @@ from typing import Annotated
 
 import typer
 
+from destripe_core.methods import METHODS
+
+from ..granule.sandbox import last_granule
+from ..granule.tools import inspect_granule, restore_product, verify_product
+from ..ingest.folders import granules_in
+from ..library import granule_runner
+from ..monitoring.sending import tell
+from ..tables import diagnosis_table
 from .common import OWN_PROCESS, Collection, Config, Json, Out, command, progress, say, show, show_outcome, stop
 
 app = typer.Typer()
@@ -36,10 +44,6 @@ def process(
     Example: `agri-destripe process FY4B*.HDF --out products`
     """
     with command(config, collection=collection) as settings:
-        from ..granule.sandbox import last_granule
-        from ..ingest.folders import granules_in
-        from ..library import granule_runner
-
         inputs, worst = [source for given in inputs for source in granules_in(given, out, settings)], 0
         with progress() as display:
             bar = display.add_task("starting", total=len(inputs))
@@ -51,8 +55,6 @@ def process(
                 show_outcome(outcome, as_json=as_json)
                 display.advance(bar)
         if worst:
-            from ..monitoring.sending import tell
-
             tell(out, settings)
         raise typer.Exit(worst)
 
@@ -70,9 +72,6 @@ def inspect(
     harmonic over the noise floor, and counts from 12. **Drift z** is the line-to-line drift in standard errors.
     """
     with command(config) as settings:
-        from ..granule.tools import inspect_granule
-        from ..tables import diagnosis_table
-
         with progress() as display:
             display.add_task("inspecting", total=None)
             header, geometry, bands = inspect_granule(source, settings)
@@ -94,8 +93,6 @@ def verify(product: Product, config: Config = None) -> None:
     still leads back to its original counts.
     """
     with command(config) as settings:
-        from ..granule.tools import verify_product
-
         if problems := verify_product(product, settings):
             stop(f"{product} does not verify: {'; '.join(problems)}", 1)
         say(f"{product} matches its provenance")
@@ -110,8 +107,6 @@ def restore(product: Product, out: Out, config: Config = None) -> None:
     Example: `agri-destripe restore products/published/v1/FY4B/2025/02/26/FY4B*.HDF --out originals`
     """
     with command(config) as settings:
-        from ..granule.tools import restore_product
-
         say(restore_product(product, out, settings))
 
 
@@ -133,9 +128,7 @@ def compare(
     Example: `agri-destripe compare FY4B*.HDF --band C09 --methods scanline,l1,hmatv`
     """
     with command(config) as settings:
-        from destripe_core.methods import METHODS
-
-        from ..tools.comparing import run_comparison
+        from ..tools.comparing import run_comparison  # Other commands leave the kernels to their child.
 
         names = methods.replace(",", " ").split()
         with progress() as display:

@@ -8,6 +8,11 @@ from typing import Annotated
 
 import typer
 
+from destripe_core.agri.instrument import band_name, platform_name
+
+from ..settings import SettingsError
+from ..settings.printing import as_toml
+from ..times import parse_period
 from .common import Config, command, progress, say, show_outcome
 
 app = typer.Typer()
@@ -68,11 +73,9 @@ def simulate(
     Example: `agri-destripe simulate inbox --platform FY4A --rows 179:1287 --count 4`
     """
     with command(config) as settings:
-        from destripe_core.agri.instrument import band_name, platform_name
+        # Other commands leave the kernels to their child.
         from destripe_core.simulation.granules import Simulation
 
-        from ..settings import SettingsError
-        from ..times import parse_period
         from ..tools.simulated import deliver_simulation
 
         bands = bands or ("C02,C08,C09,C12,C14" if resolution >= 2000 else "C02")
@@ -111,6 +114,4 @@ def print_config(config: Config = None) -> None:
     Example: `agri-destripe config > settings.toml`
     """
     with command(config) as settings:
-        from ..settings.printing import as_toml
-
         print(as_toml(settings), end="")

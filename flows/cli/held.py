@@ -3,15 +3,18 @@
 import json
 import re
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from ..collection import retrying
+from ..granule.held import ALL, Wanted, check_releasable, release_granule, select_held
+from ..library import granule_runner
+from ..outcome import Outcome
+from ..prefect_environment import configured_api
+from ..settings import Settings, SettingsError
+from ..tables import outcome_table
 from .common import Collection, Config, DryRun, End, Json, Out, Start, command, progress, show, show_outcome
-
-if TYPE_CHECKING:
-    from ..outcome import Outcome
-    from ..settings import Settings
 
 app = typer.Typer()
 _PANEL = "Looking after it"
@@ -46,9 +49,6 @@ def retry(
     Example: `agri-destripe retry --from yesterday --matching C09 --out products --config other-method.toml`
     """
     with command(config, collection=collection) as settings:
-        from ..collection import retrying
-        from ..library import granule_runner
-
         held = _selected(granule or [], (start, end, matching), out, settings, to_release=False)
         with retrying():
             _for_each(held, lambda one: granule_runner(out, settings)(one.input), dry_run, as_json)
@@ -76,10 +76,8 @@ def release(
     Example: `agri-destripe release "FY4B DISK 2025-02-26 07:00:00 4000 m" --out products --reason "C13 is not used"`
     """
     with command(config, collection=collection) as settings:
-        from ..granule.held import check_releasable, release_granule
-        from ..prefect_environment import configured_api
 
-        def run(one: "Outcome") -> "Outcome":
+        def run(one: Outcome) -> Outcome:
             if not configured_api():
                 return release_granule(one, reason, out, settings)
             from ..orchestration.granule import release_flow
@@ -96,10 +94,8 @@ def release(
 
 
 def _selected(
-    words: list[str], filters: tuple[str | None, ...], out: str, settings: "Settings", *, to_release: bool
-) -> list["Outcome"]:
-    from ..granule.held import ALL, Wanted, select_held
-    from ..settings import SettingsError
+    words: list[str], filters: tuple[str | None, ...], out: str, settings: Settings, *, to_release: bool
+) -> list[Outcome]:
 
     if not words and not any(filters):
         raise SettingsError("name a granule or `all`, or select some with --from, --to or --matching")
@@ -109,8 +105,7 @@ def _selected(
     return list({one.granule: one for held in found for one in held}.values())
 
 
-def _for_each(held: Sequence["Outcome"], run: Callable[["Outcome"], "Outcome"], dry_run: bool, as_json: bool) -> None:
-    from ..tables import outcome_table
+def _for_each(held: Sequence[Outcome], run: Callable[[Outcome], Outcome], dry_run: bool, as_json: bool) -> None:
 
     if dry_run or not held:
         if as_json:

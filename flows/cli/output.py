@@ -5,7 +5,15 @@ from typing import Annotated
 
 import typer
 
+from ..archive.catalog import Catalogue
+from ..archive.catalog_files import NotOurs
+from ..archive.prune import Request, delete, find_prunable
+from ..collection import Collection as CollectionRecord
 from ..layout import PUBLISHED, ROOT_CATALOG
+from ..ledger import Ledger, open_output
+from ..machine.deadline import within
+from ..monitoring.health import Health, assess
+from ..settings import SettingsError
 from ..text import printable
 from .common import Collection, Config, DryRun, Json, Out, command, say, show
 
@@ -33,9 +41,6 @@ def status(
     Example: `agri-destripe status --out products`
     """
     with command(config, collection=collection) as settings:
-        from ..ledger import Ledger, open_output
-        from ..machine.deadline import within
-        from ..monitoring.health import Health, assess
 
         def assess_all() -> list[Health]:
             names = [collection] if collection else known or [settings.collection]
@@ -63,11 +68,6 @@ def catalog(out: Out, config: Config = None) -> None:
     Example: `agri-destripe catalog --out products`
     """
     with command(config) as settings:
-        from ..archive.catalog import Catalogue
-        from ..archive.catalog_files import NotOurs
-        from ..ledger import open_output
-        from ..settings import SettingsError
-
         catalogue = Catalogue(open_output(out, settings)[0], settings)
         try:
             count = catalogue.refresh()
@@ -110,11 +110,6 @@ def prune(
     Example: `agri-destripe prune --out products --older-than 90d --resolved --dry-run`
     """
     with command(config, collection=collection) as settings:
-        from ..archive.catalog import Catalogue
-        from ..archive.prune import Request, delete, find_prunable
-        from ..ledger import Ledger, open_output
-        from ..settings import SettingsError
-
         if collection and everywhere:
             raise SettingsError("nothing was deleted: give --collection or --all-collections, not both")
         request = Request.typed(older_than, only or (), resolved)
@@ -159,10 +154,7 @@ def adopt(
     Example: `agri-destripe adopt --out products --config new.toml --reason "C13 has degraded"`
     """
     with command(config, collection=collection) as settings:
-        from ..collection import Collection
-        from ..ledger import open_output
-
-        way = Collection(open_output(out, settings, settings.collection)[0], settings.collection).adopt(
+        way = CollectionRecord(open_output(out, settings, settings.collection)[0], settings.collection).adopt(
             settings, reason
         )
         changes = "; ".join(way.changes) or "these settings" if way else "nothing, since it has these settings"

@@ -8,6 +8,11 @@ from typing import Annotated
 
 import typer
 
+from ..campaign.plan import make_plan, with_method
+from ..outcome import Status
+from ..prefect_environment import configured_api
+from ..selection import Selection
+from ..settings import SettingsError
 from .common import Collection, Config, DryRun, End, Json, Out, Start, command, on_first_signal, progress, say, show
 
 app = typer.Typer()
@@ -35,7 +40,6 @@ def watch(
     """
     with command(config, collection=collection) as settings:
         from ..orchestration.service import Service
-        from ..outcome import Status
 
         service = Service(inbox, out, settings)
         with on_first_signal(service.watcher.stop):
@@ -74,10 +78,6 @@ def reprocess(
     Example: `agri-destripe reprocess archive --out products --from 2025-02 --to 2025-02 --collection v2`
     """
     with command(config, collection=collection, campaign={"workers": workers} if workers else None) as settings:
-        from ..campaign.plan import make_plan, with_method
-        from ..selection import Selection
-        from ..settings import SettingsError
-
         if dask and not find_spec("prefect_dask"):
             raise SettingsError("--dask needs this package's extra `dask`: pip install '.[dask]' in its checkout")
         settings = with_method(settings, method)
@@ -132,9 +132,6 @@ def deploy(
     """
     places = {name: value for name, value in (("inbox", inbox), ("out", out)) if value}
     with command(config, deployment=places or None) as settings:
-        from ..prefect_environment import configured_api
-        from ..settings import SettingsError
-
         if not configured_api():
             raise SettingsError("no Prefect server is configured; set PREFECT_API_URL")
         from ..orchestration import deployments

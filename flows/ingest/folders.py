@@ -9,6 +9,7 @@ from destripe_core.agri.names import GranuleName
 from ..machine.deadline import LONG_STEP, within
 from ..settings import Settings
 from ..storage import open_file, open_store
+from .inbox import Inbox
 
 
 def granules_in(location: str, out: str, settings: Settings) -> list[str]:
@@ -16,7 +17,6 @@ def granules_in(location: str, out: str, settings: Settings) -> list[str]:
     store, key = open_file(location, settings)  # A malformed URI is wrong usage, found before any work.
 
     def listed() -> list[str]:
-        from .inbox import Inbox
 
         inbox = Inbox(open_store(location, settings), open_store(out, settings), settings)
         found = sorted(inbox.deliveries(), key=lambda d: (d.name.start, d.entry.modified, d.entry.key))

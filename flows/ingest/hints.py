@@ -21,6 +21,8 @@ from ..logs import log
 from ..settings.models import Bucket, Watch
 from ..storage import Store
 from ..storage.local import LocalStore
+from ..storage.s3 import S3Store
+from ..storage.s3_client import client
 from ..text import describe
 from .scanner import EVERYTHING
 
@@ -74,9 +76,6 @@ def _file_events(root: Path, stop: Event) -> Iterator[str]:
 
 
 def _notifications(queue_url: str, inbox: Store, stop: Event) -> Iterator[str]:
-    from ..storage.s3 import S3Store
-    from ..storage.s3_client import client
-
     own = (inbox.settings if isinstance(inbox, S3Store) else None) or Bucket(url="s3://any")
     region = re.match(r"https://sqs\.([a-z0-9-]+)\.amazonaws\.com", queue_url)
     # The inbox's keys, but the queue's own host: the inbox's endpoint, like AWS_ENDPOINT_URL, may serve S3 alone.

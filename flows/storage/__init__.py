@@ -9,6 +9,7 @@ from ..machine.deadline import within
 from ..settings import Settings, SettingsError
 from .base import ABSENT, Conflict, Entry, Store
 from .local import LocalStore
+from .s3 import S3Store
 
 __all__ = ["ABSENT", "Conflict", "Entry", "Store", "open_existing", "open_file", "open_store"]
 
@@ -56,8 +57,6 @@ def _bucket_and_key(location: str) -> tuple[str, str] | None:
 
 
 def _s3(bucket: str, prefix: str, settings: Settings | None) -> Store:
-    from .s3 import S3Store
-
     matching = [
         own
         for own in (settings.stores.values() if settings else ())

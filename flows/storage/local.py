@@ -1,6 +1,7 @@
 """A folder as a store. Writes are staged on the same file system, flushed, and renamed into place under a lock."""
 
 from __future__ import annotations
+from ..logs import log
 
 import os
 import stat
@@ -106,7 +107,6 @@ class LocalStore(Store):
         except PermissionError:
             if is_top:
                 raise
-            from ..logs import log  # Not at the top: the sandbox imports this module, and should start quickly.
 
             log.warning("folder cannot be read", folder=self.location(folder))
             return []
