@@ -14,7 +14,7 @@ from .granule.pipeline import process_granule
 from .granule.runner import Runner
 from .logs import configure_logs
 from .machine.host_logging import host_logging_kept
-from .monitoring.sending import tell
+from .monitoring import sending
 from .outcome import BandRefused, NeedsAttention, Outcome, Status
 from .prefect_environment import configured_api
 from .settings import Settings, SettingsError, load_settings
@@ -63,7 +63,7 @@ def process(
         run = granule_runner(os.fspath(out), in_force)
     outcome = run(os.fspath(source))
     if outcome.status.is_held:
-        tell(os.fspath(out), in_force)
+        tell_of_held(os.fspath(out), in_force)
     return outcome
 
 
@@ -81,3 +81,13 @@ def granule_runner(
 
         return flow_runner(out, settings)
     return lambda source: process_granule(source, out, settings, Runner(settings.retries, on_step=on_step))
+
+
+def tell_of_held(out: str, settings: Settings) -> None:
+    """Send the alerts that are due. Prefect is imported only if there is an API."""
+    if configured_api():
+        from .orchestration import alerting
+
+        alerting.tell(out, settings)
+    else:
+        sending.tell(out, settings)

@@ -18,15 +18,14 @@ from typing import TypeVar
 import pystac
 
 from destripe_core.agri.errors import BadGranule
+from destripe_core.agri.footprint import footprint
+from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import DISK_SIZE, agri_geometry
 from destripe_core.agri.names import GranuleName
 from destripe_core.agri.projection import Projection
 
-from ..granule.footprint import footprint
-from ..granule.provenance import Provenance
-from ..granule.tools import header_of
 from ..layout import CATALOG, LEDGER, PROVENANCE, PUBLISHED, QUICKLOOK, ROOT_CATALOG, Place, collection_key, href
-from ..settings import Settings
+from ..provenance import Provenance
 from ..storage import Conflict, Entry, Store
 from ..text import describe
 from .catalog_files import DESCRIPTION, FORMAT_VERSION, GEOJSON, SUMMARY, VERSION, CatalogFile, Json, NotOurs, day_key
@@ -41,12 +40,13 @@ class Catalogue:
     """Brings the catalogue of an output up to date. It is safe beside others that do the same.
 
     Attributes:
+        read_header: Of the product at a location.
         problems: What could not be listed, and why.
         wanted: The keys of all that it has found to belong in the catalogue.
     """
 
     store: Store
-    settings: Settings
+    read_header: Callable[[str], Header]
     problems: list[str] = field(default_factory=list)
     wanted: set[str] = field(default_factory=set)
 
@@ -164,7 +164,7 @@ class Catalogue:
         item: Json = json.loads(stored)
         del item["properties"]["destripe:record"]
         if "collection" not in item:
-            item |= _footprint_of_an_older_product(self.store, product, self.settings)
+            item |= _footprint_of_an_older_product(self.store, product, self.read_header)
         item["assets"]["provenance"] = {"type": GEOJSON, "roles": ["metadata"]}
         for name, target in (("data", product), ("quicklook", product + QUICKLOOK), ("provenance", provenance.key)):
             item["assets"][name]["href"] = href(target, seen_from=file.key)
@@ -180,13 +180,13 @@ def _until_unopposed(attempt: Callable[[], Value]) -> Value:
     return attempt()
 
 
-def _footprint_of_an_older_product(store: Store, key: str, settings: Settings) -> Json:
+def _footprint_of_an_older_product(store: Store, key: str, read_header: Callable[[str], Header]) -> Json:
     """A disk's follows from its name. A strip's height is only in the file, which is fetched for it."""
     name = GranuleName.parse(key.rpartition("/")[2])
     if name and name.region == "DISK" and name.longitude_degrees is not None:
         side = DISK_SIZE[name.resolution]
         return footprint(Projection(name.longitude_degrees), agri_geometry(name.resolution), (side, side))
-    header = header_of(store.location(key), settings)
+    header = read_header(store.location(key))
     return footprint(header.projection, header.geometry, header.shape)
 
 

@@ -17,10 +17,10 @@ from enum import StrEnum
 from destripe_core.agri.names import GranuleName
 from destripe_core.messages import unknown
 
-from ..granule.provenance import Provenance
 from ..layout import PROVENANCE, PUBLISHED, QUARANTINE, QUICKLOOK, SUPERSEDED, Place
 from ..ledger import GranuleState, Ledger, LedgerEntry
 from ..outcome import Outcome
+from ..provenance import Provenance
 from ..settings import SettingsError
 from ..storage import ABSENT, Conflict, Entry, Store
 from ..times import parse_period

@@ -11,8 +11,7 @@ from destripe_core.methods import METHODS
 from ..granule.sandbox import last_granule
 from ..granule.tools import inspect_granule, restore_product, verify_product
 from ..ingest.folders import granules_in
-from ..library import granule_runner
-from ..monitoring.sending import tell
+from ..library import granule_runner, tell_of_held
 from ..tables import diagnosis_table
 from .common import OWN_PROCESS, Collection, Config, Json, Out, command, progress, say, show, show_outcome, stop
 
@@ -55,7 +54,7 @@ def process(
                 show_outcome(outcome, as_json=as_json)
                 display.advance(bar)
         if worst:
-            tell(out, settings)
+            tell_of_held(out, settings)
         raise typer.Exit(worst)
 
 

@@ -1,6 +1,7 @@
 """The commands for a whole output: status, catalog, prune and adopt."""
 
 import json
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -9,6 +10,7 @@ from ..archive.catalog import Catalogue
 from ..archive.catalog_files import NotOurs
 from ..archive.prune import Request, delete, find_prunable
 from ..collection import Collection as CollectionRecord
+from ..granule.tools import header_of
 from ..layout import PUBLISHED, ROOT_CATALOG
 from ..ledger import Ledger, open_output
 from ..machine.deadline import within
@@ -68,7 +70,7 @@ def catalog(out: Out, config: Config = None) -> None:
     Example: `agri-destripe catalog --out products`
     """
     with command(config) as settings:
-        catalogue = Catalogue(open_output(out, settings)[0], settings)
+        catalogue = Catalogue(open_output(out, settings)[0], partial(header_of, settings=settings))
         try:
             count = catalogue.refresh()
         except NotOurs as error:
@@ -128,7 +130,7 @@ def prune(
         if everywhere:
             strangers = sorted(set(store.folders(PUBLISHED)) - set(known))
             left |= {f"{PUBLISHED}/{name}": "it is no collection in the ledger" for name in strangers}
-        if count and not dry_run and (catalogue := Catalogue(store, settings)).exists():
+        if count and not dry_run and (catalogue := Catalogue(store, partial(header_of, settings=settings))).exists():
             catalogue.refresh()
             left |= dict.fromkeys(catalogue.delete_stale(), "it is no part of our catalogue")
         for key, why in left.items():

@@ -18,10 +18,10 @@ from destripe_core.models import Model
 from ..layout import Place
 from ..ledger import FileId, Ledger, is_settled, verdict_of
 from ..outcome import Outcome, Status
+from ..provenance import Arrival, Provenance
 from ..storage import Conflict, Entry
 from ..storage.notes import Note, read_note, write_note
 from .fetch import Copy
-from .provenance import Arrival, Provenance
 
 _WRONG_CLOCK = timedelta(days=1)
 _LONGEST_UPLOAD = timedelta(hours=1)

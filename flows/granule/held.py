@@ -14,13 +14,13 @@ from ..ledger import GranuleState, Ledger, LedgerEntry, open_output
 from ..ledger.overview import Overview
 from ..machine.deadline import LONG_STEP, within
 from ..outcome import Outcome, Status
+from ..provenance import Arrival, Provenance
 from ..selection import Selection
 from ..settings import Settings, SettingsError
 from ..text import label_of
 from . import products
 from .fetch import Copy, download
 from .pipeline import Job, job_for
-from .provenance import Arrival, Provenance
 from .runner import Runner
 
 ALL = "all"

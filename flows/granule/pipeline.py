@@ -16,12 +16,14 @@ from destripe_core.agri.names import GranuleName
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import BandOutcome, BandRecord
 
+from ..archive.catalog import Catalogue
 from ..collection import Collection
-from ..layout import PROVENANCE, QUICKLOOK, ROOT_CATALOG, Place
+from ..layout import PROVENANCE, QUICKLOOK, Place
 from ..ledger import FileId, Ledger
 from ..logs import log
 from ..machine.deadline import in_background, within
 from ..outcome import Outcome, Status
+from ..provenance import Arrival
 from ..scratch import scratch_folder
 from ..settings import Settings
 from ..storage import Entry, Store, open_file, open_store
@@ -30,10 +32,11 @@ from . import products, steps
 from .arrival import Order, Placed, believable
 from .bands import correct_all, reading, surveyed
 from .fetch import Copy, fetch, now_at_source, unpacked
-from .provenance import Arrival, Origin
 from .publication import Publisher, Standing
 from .runner import Runner
 from .sandbox import Sandbox, borrowed_sandbox, last_granule, yielding
+from .stac_item import Origin
+from .tools import header_of
 from .workbench import clear_away
 
 
@@ -178,11 +181,9 @@ class Job:
         """If there is one. It comes before the ledger, so that the run which follows a kill makes it good."""
 
         def add(name: GranuleName) -> None:
-            if self.store.stat(ROOT_CATALOG):
-                from ..archive.catalog import Catalogue  # Most outputs have none, and need not load pystac.
-
-                if (catalogue := Catalogue(self.store, self.settings)).exists():
-                    catalogue.add(Place(self.settings.collection, name))
+            catalogue = Catalogue(self.store, partial(header_of, settings=self.settings))
+            if catalogue.exists():
+                catalogue.add(Place(self.settings.collection, name))
 
         if self.outcome.product and (name := GranuleName.parse(self.outcome.granule or "")):
             try:

@@ -134,11 +134,10 @@ def release(held: Copy, reason: str) -> Candidate:
 
 def examine(path: Path, file_name: str) -> Candidate:
     """Read a product back as a user would, and draw its quicklook."""
+    from destripe_core.agri.footprint import footprint
     from destripe_core.agri.granule import open_granule
     from destripe_core.agri.product import check_product, read_record
     from destripe_core.figures.quicklook import draw_quicklook, pictured_bands
-
-    from .footprint import footprint
 
     def checksum() -> str:
         with path.open("rb") as stream:

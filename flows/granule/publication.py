@@ -21,11 +21,12 @@ from destripe_core.agri.names import GranuleName
 from destripe_core.records import ProductRecord
 
 from ..layout import PROVENANCE, PUBLISHED, QUICKLOOK, Place
+from ..provenance import Arrival, Provenance
 from ..storage import ABSENT, Conflict, Store
 from .arrival import Order, Repeat
 from .fetch import Copy, download
 from .products import Candidate
-from .provenance import Arrival, Origin, Provenance, stac_item
+from .stac_item import Origin, stac_item
 
 # Every conflict means that a rival has made one of its three writes.
 _ROUNDS = 12

@@ -181,7 +181,7 @@ def serve(descriptors: list[int], background: bool) -> None:
         threading.Thread(target=_answer, args=(descriptor, deadlines), daemon=True).start()
     try:
         imports.import_numerics()
-        for module in ("destripe_core.correction", "destripe_core.figures.quicklook", ".footprint"):
+        for module in ("destripe_core.correction", "destripe_core.figures.quicklook", "destripe_core.agri.footprint"):
             import_module(module, __package__)
         (kernels := import_module("destripe_core.kernels")).load_compiler()
     finally:

@@ -12,13 +12,13 @@ from destripe_core.records import BandRecord
 
 from ..layout import PROVENANCE, QUICKLOOK
 from ..machine.deadline import within
+from ..provenance import Provenance
 from ..scratch import scratch_folder
 from ..settings import Settings, SettingsError
 from ..storage import ABSENT, Conflict, open_file, open_store
 from . import products, steps
 from .bands import reading, surveyed
 from .fetch import Copy, fetch, unpacked
-from .provenance import Provenance
 from .sandbox import Sandbox, borrowed_sandbox
 
 

@@ -29,12 +29,12 @@ from ..ingest.admission import Admission
 from ..ingest.inbox import Delivery
 from ..logs import log
 from ..machine.deadline import LONG_STEP, within
-from ..monitoring.sending import tell
 from ..outcome import Outcome, Status
 from ..selection import MISSING, Selection
 from ..settings import Settings
 from ..tables import Table
 from ..text import describe, label_of
+from .alerting import tell
 from .announcing import announce, send_missed
 from .circuit_breaker import best_effort
 from .reporting import publish_report

@@ -22,12 +22,12 @@ from ..granule.held import Wanted, release_granule, select_held
 from ..granule.pipeline import process_granule
 from ..granule.runner import Runner
 from ..machine.deadline import in_background
-from ..monitoring.sending import tell
 from ..outcome import Outcome
 from ..settings import Settings
 from ..tables import outcome_table
 from ..text import describe, label_of
 from . import circuit_breaker
+from .alerting import tell
 from .announcing import announce
 from .hosting import guest_flow
 from .reporting import publish_report, report_granule

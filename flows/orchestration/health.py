@@ -9,7 +9,7 @@ from ..ledger import Ledger, open_output
 from ..machine.deadline import within
 from ..monitoring.chart import draw_trends
 from ..monitoring.health import assess
-from ..monitoring.sending import tell
+from .alerting import tell
 from .reporting import publish_report
 from .results import end_state
 from .session import begin_run

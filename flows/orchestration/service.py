@@ -1,4 +1,4 @@
-"""The watcher with all that runs beside it, as `agri-destripe watch` starts it. Prefect is imported only for work."""
+"""The watcher with all that runs beside it, as `agri-destripe watch` starts it."""
 
 from __future__ import annotations
 
@@ -9,30 +9,30 @@ from ..logs import log
 from ..machine.deadline import within
 from ..machine.repeating import repeated
 from ..machine.systemd import watchdog_fed
-from ..monitoring.alert_loop import AlertLoop
 from ..monitoring.metrics import serving
-from ..monitoring.sending import tell
 from ..outcome import Outcome
 from ..settings import Settings
 from ..storage import open_store
+from .alert_loop import AlertLoop
+from .alerting import tell
+from .announcing import send_missed
+from .embedded import prefect_api
+from .granule import flow_runner
 from .outbox import Outbox
+from .reporting import sign_of_life
 
 
 class Service:
     def __init__(self, inbox: str, out: str, settings: Settings) -> None:
         store = open_store(out, settings)
         self._out, self._settings = store.location(), settings
-        self.watcher = Watcher(inbox, out, settings, self._run)
+        self.watcher = Watcher(inbox, out, settings, flow_runner(self._out, settings))
         within(settings.retries.store_seconds, "the test of the output", store.check_writable)
 
     def run_once(self) -> list[Outcome]:
         work, outcomes = self.watcher.once(), []
         if self.watcher.waiting or Outbox(self._out, self._settings).waiting():
             warm_up()
-            from . import granule  # noqa: F401  # Here, since threads that import it together can deadlock.
-            from .announcing import send_missed
-            from .embedded import prefect_api
-
             with prefect_api(self._out, self._settings):
                 outcomes = list(work)
                 send_missed(self._out, self._settings)
@@ -40,11 +40,6 @@ class Service:
         return outcomes
 
     def run_forever(self) -> None:
-        from . import granule  # noqa: F401
-        from .announcing import send_missed
-        from .embedded import prefect_api
-        from .reporting import sign_of_life
-
         watcher, settings = self.watcher, self._settings
         alert_loop = AlertLoop(self._out, settings, lambda: sign_of_life(settings))
         with (
@@ -62,8 +57,3 @@ class Service:
                 if metrics:
                     metrics.notice(outcome)
         log.info("stopped")
-
-    def _run(self, source: str) -> Outcome:
-        from .granule import flow_runner
-
-        return flow_runner(self._out, self._settings)(source)

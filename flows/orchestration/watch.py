@@ -7,9 +7,9 @@ from typing import Any
 from prefect import State, flow
 
 from ..ingest.watcher import Watcher
-from ..monitoring.alert_loop import AlertLoop
-from ..monitoring.sending import tell
 from ..outcome import Status
+from .alert_loop import AlertLoop
+from .alerting import tell
 from .announcing import send_missed
 from .granule import flow_runner
 from .reporting import sign_of_life

@@ -1,7 +1,6 @@
 """A folder as a store. Writes are staged on the same file system, flushed, and renamed into place under a lock."""
 
 from __future__ import annotations
-from ..logs import log
 
 import os
 import stat
@@ -12,6 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
 
+from ..logs import log
 from ..machine.deadline import check_deadline
 from ..machine.ownership import adopt, make_folders
 from ..scratch import locked, scratch_folder

@@ -54,7 +54,7 @@ class S3Store(Store):
             self._s3.list_objects_v2(**self._where, Prefix=self.prefix, MaxKeys=1)
 
     def check_writable(self) -> None:
-        _quotes[self._identity] = probe(self)
+        _quotes[self._identity] = probe(self, self.put, single_writer=self.single_writer)
 
     def prepare(self) -> None:
         if self._identity not in _quotes:

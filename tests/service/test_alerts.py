@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from flows.ledger import Ledger
-from flows.monitoring.sending import tell
+from flows.orchestration.alerting import tell
 from flows.orchestration.server import free_port
 from flows.settings import load_settings
 from flows.storage import open_store

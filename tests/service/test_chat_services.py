@@ -10,8 +10,8 @@ from prefect.server.utilities.user_templates import render_user_template_sync
 
 from flows.ledger import Ledger
 from flows.monitoring.alerts import undelivered
-from flows.monitoring.sending import tell
 from flows.monitoring.webhook import Webhook
+from flows.orchestration.alerting import tell
 from flows.orchestration.saved_webhook import save_webhook
 from flows.storage import open_store
 from tests.fake_chat import SERVICES, TOKEN, fake_chat

@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from destripe_core import agri_geometry
+from destripe_core.agri.footprint import footprint
 from destripe_core.agri.projection import Projection
 from flows.archive.catalog import union
-from flows.granule.footprint import footprint
 from flows.orchestration.server import free_port
 from flows.storage import open_store
 from tests.support import background, cli, eventually, keys

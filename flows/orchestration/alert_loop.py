@@ -13,7 +13,7 @@ from ..machine.deadline import in_background
 from ..outcome import Outcome
 from ..prefect_environment import HEARTBEAT_SECONDS
 from ..settings import Settings
-from .sending import tell
+from .alerting import tell
 
 # However long held granules keep coming, they are told after this many times `gather_seconds`.
 _MOST_GATHERED = 6
