@@ -18,6 +18,7 @@ from ..outcome import NeedsAttention, Outcome
 from ..settings import Settings
 from ..text import printable
 from .circuit_breaker import best_effort
+from .internals import data_of
 
 _OUTCOME_KEY, _BEFORE, _AFTER = "granule-outcome", "```json\n", "\n```"
 
@@ -35,7 +36,7 @@ def outcome_state(outcome: Outcome) -> State[Any]:
 
 def result_of(state: State[Any]) -> Any:
     """What `end_state` was given. A run that broke off raises its error."""
-    result: object = state.result(raise_on_failure=False, _sync=True)  # type: ignore[call-overload]
+    result = data_of(state)
     if isinstance(result, NeedsAttention):
         return result.result
     if isinstance(result, BaseException):

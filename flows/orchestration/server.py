@@ -17,8 +17,7 @@ from ..prefect_environment import NO_TELEMETRY
 _START_SECONDS = 180
 # Runs the server until its standard input closes, which it does however its parent ends.
 _PROGRAM = """
-import gc, os, signal, sys, threading
-gc.set_threshold(20_000, 10, 10)  # At Python's own 700, collecting garbage takes a seventh of the start.
+import os, signal, sys, threading
 from prefect.cli import app
 def follow_parent():
     os.read(0, 1)

@@ -7,14 +7,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_KEY, PREFECT_API_URL, temporary_settings
 
 from .. import logs
 from ..logs import log
 from ..settings import Settings, SettingsError, load_settings
 from ..settings.loading import PREFIX, checked_settings
+from .internals import flush_logs_and_events
 from .run_log import join_logs
 
 _DRAIN_SECONDS = 10
@@ -30,8 +29,7 @@ def connected_to(url: str) -> Iterator[None]:
             yield
         finally:
             # Otherwise Prefect would send these as the process exits, and wait a minute for a server that has gone.
-            for queue in (APILogWorker, EventsWorker):
-                queue.drain_all(_DRAIN_SECONDS, at_exit=False)
+            flush_logs_and_events(_DRAIN_SECONDS)
 
 
 def as_parameter(settings: Settings) -> dict[str, Any]:
