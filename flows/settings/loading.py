@@ -42,7 +42,8 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
     files = [path for path in (Path(".env") if Path(".env").is_file() else None, config) if path]
     layers = [{key: value for key, value in flags.items() if value is not None}, _from_variables(os.environ)]
     layers += map(_from_file, files)
-    return checked_settings(reduce(_merge, map(_respell, reversed(layers))))
+    merged: dict[str, Any] = reduce(_merge, map(_respell, reversed(layers)))
+    return checked_settings(merged)
 
 
 def checked_settings(values: Mapping[str, Any]) -> Settings:
