@@ -53,5 +53,5 @@ $(WEED): | $(BIN)/uv
 .venv/.with-%: pyproject.toml $(PINS) | $(BIN)/uv
 	$(BIN)/uv pip install -q --python $(BIN)/python --compile-bytecode -c $(PINS) -e '.$(if $(filter nothing,$*),,[$*])' \
 		|| $(BIN)/python -m pip install -q -c $(PINS) -e '.$(if $(filter nothing,$*),,[$*])'
-	$(BIN)/python -m compileall -q agri_destripe destripe_core flows  # As installing a wheel would.
+	$(BIN)/python -m compileall -q destripe_core flows  # As installing a wheel would.
 	touch $@

@@ -3,8 +3,6 @@
 FROM python:3.11-slim
 
 COPY pyproject.toml README.md deploy/constraints.txt /src/
-COPY deploy/entry_points /src/deploy/entry_points
-COPY agri_destripe /src/agri_destripe
 COPY destripe_core /src/destripe_core
 COPY flows /src/flows
 RUN pip install --no-cache-dir -c /src/constraints.txt '/src[dask]' \

@@ -11,7 +11,7 @@ import certifi
 import pytest
 from hypothesis import settings
 
-from flows.granule import sandbox
+from agri_destripe.granule import sandbox
 from tests.isolation import isolate
 
 # With Prefect, moto and satpy loaded, each full collection walks millions of objects.
@@ -57,8 +57,8 @@ def pytest_sessionfinish():
 
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
-    from flows.logs import configure_logs
-    from flows.settings.models import Logs
+    from agri_destripe.logs import configure_logs
+    from agri_destripe.settings.models import Logs
 
     monkeypatch.chdir(tmp_path)
     configure_logs(Logs())
@@ -91,7 +91,7 @@ def out(tmp_path):
 
 @pytest.fixture(scope="session")
 def prefect_url(tmp_path_factory):
-    from flows.orchestration.server import prefect_server
+    from agri_destripe.orchestration.server import prefect_server
 
     # These would poll the database throughout. The system tests, which have schedules and workers, run them.
     idle = ("SCHEDULER", "LATE_RUNS", "PAUSE_EXPIRATIONS", "FOREMAN", "CANCELLATION_CLEANUP", "REPOSSESSOR", "TRIGGERS")
@@ -108,7 +108,7 @@ def prefect_url(tmp_path_factory):
 @pytest.fixture
 def api(prefect_url, monkeypatch):
     """A client of a real Prefect server, which is the configured one for this test and its subprocesses."""
-    from flows.orchestration.session import connected_to
+    from agri_destripe.orchestration.session import connected_to
     from tests.system.services import api_client
 
     monkeypatch.setenv("PREFECT_API_URL", prefect_url)

@@ -3,7 +3,7 @@
 import os
 import socket
 
-from flows.prefect_environment import ENVIRONMENT
+from agri_destripe.prefect_environment import ENVIRONMENT
 
 # Bound and never listened on. A thread that outlives its test's S3 server is refused here, and does not turn to Amazon.
 _NOWHERE = socket.socket()

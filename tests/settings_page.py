@@ -2,9 +2,9 @@
 
 import json
 
+from agri_destripe.settings import Settings
+from agri_destripe.settings.printing import as_toml
 from destripe_core.methods import METHODS, find_method
-from flows.settings import Settings
-from flows.settings.printing import as_toml
 
 INTRODUCTION = """# Settings
 

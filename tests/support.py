@@ -18,14 +18,14 @@ import numpy as np
 import psutil
 from typer.testing import CliRunner
 
+from agri_destripe.cli import app
+from agri_destripe.granule.tools import verify_product
+from agri_destripe.settings import Settings
+from agri_destripe.storage import open_store
+from agri_destripe.storage.s3_client import client
 from destripe_core import agri_geometry
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.scenes import Weather
-from flows.cli import app
-from flows.granule.tools import verify_product
-from flows.settings import Settings
-from flows.storage import open_store
-from flows.storage.s3_client import client
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "agri_destripe"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from flows.settings import load_settings
+from agri_destripe.settings import load_settings
 from tests.settings_page import page
 from tests.support import ROOT
 

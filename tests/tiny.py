@@ -9,9 +9,9 @@ from tempfile import TemporaryDirectory
 import h5py
 import numpy as np
 
-from flows.granule.pipeline import process_granule
-from flows.ingest.watcher import Watcher
-from flows.settings import Settings
+from agri_destripe.granule.pipeline import process_granule
+from agri_destripe.ingest.watcher import Watcher
+from agri_destripe.settings import Settings
 from tests.support import SMALL
 
 TINY = replace(SMALL, rows=range(400, 464), columns=range(1500, 1660), bands=(9,), strength=0)

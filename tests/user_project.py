@@ -4,13 +4,13 @@ import subprocess
 import sys
 
 import flows.etl
+import flows.ingest
+import flows.settings
 import structlog
 from prefect import flow, get_run_logger
 from prefect.flows import load_flow_from_entrypoint
 
 import agri_destripe
-import flows.ingest
-import flows.settings
 
 
 @flow

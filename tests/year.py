@@ -3,10 +3,10 @@
 from datetime import UTC, datetime, timedelta
 from functools import cache
 
+from agri_destripe.ingest.inbox import Inbox
+from agri_destripe.layout import Place
+from agri_destripe.storage import open_store
 from destripe_core.agri.names import GranuleName
-from flows.ingest.inbox import Inbox
-from flows.layout import Place
-from flows.storage import open_store
 from tests.tiny import quick
 
 LAYOUTS = {"flat": "", "nested": "%Y/%m/%d/"}

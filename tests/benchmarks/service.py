@@ -13,14 +13,14 @@ import h5py
 import numpy as np
 import psutil
 
+from agri_destripe.ingest.backlog import Backlog
+from agri_destripe.ingest.inbox import Inbox
+from agri_destripe.layout import Place
+from agri_destripe.ledger import Ledger
+from agri_destripe.orchestration.server import prefect_server
+from agri_destripe.settings import Settings
+from agri_destripe.storage import open_store
 from destripe_core.agri.names import GranuleName
-from flows.ingest.backlog import Backlog
-from flows.ingest.inbox import Inbox
-from flows.layout import Place
-from flows.ledger import Ledger
-from flows.orchestration.server import prefect_server
-from flows.settings import Settings
-from flows.storage import open_store
 from tests.benchmarks.common import main, real_disk, timed
 from tests.support import COMMAND, background, deliver, eventually, keys
 

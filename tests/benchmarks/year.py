@@ -7,13 +7,13 @@ import os
 import threading
 import time
 
-from flows.ingest.backlog import Backlog
-from flows.ingest.watcher import Watcher
-from flows.logs import configure_logs
-from flows.monitoring.alerts import Alerts
-from flows.monitoring.health import assess
-from flows.outcome import Outcome
-from flows.settings.models import Logs
+from agri_destripe.ingest.backlog import Backlog
+from agri_destripe.ingest.watcher import Watcher
+from agri_destripe.logs import configure_logs
+from agri_destripe.monitoring.alerts import Alerts
+from agri_destripe.monitoring.health import assess
+from agri_destripe.outcome import Outcome
+from agri_destripe.settings.models import Logs
 from tests.benchmarks.common import main, table
 from tests.fake_s3 import Stored, fake_s3
 from tests.support import eventually

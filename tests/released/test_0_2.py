@@ -111,8 +111,8 @@ def test_its_old_files_can_be_pruned(site):
 
 
 def test_what_it_has_told_is_not_told_again(site, webhook, monkeypatch):
-    from flows.monitoring.sending import tell
-    from flows.settings import load_settings
+    from agri_destripe.monitoring.sending import tell
+    from agri_destripe.settings import load_settings
 
     monkeypatch.setenv("AGRI_DESTRIPE_MONITORING__WEBHOOK_URL", webhook.url)
     assert tell(str(site / "out"), load_settings()) is not None

@@ -24,15 +24,15 @@ from tempfile import TemporaryDirectory
 
 import h5py
 import numpy as np
-
-from destripe_core.simulation.granules import Simulation
-from destripe_core.simulation.stripes import StripeModel
 from flows.campaign.plan import Selection, make_plan
 from flows.campaign.report import conclude
 from flows.granule.pipeline import process_granule
 from flows.granule.runner import Runner
 from flows.monitoring.sending import tell
 from flows.settings import Settings
+
+from destripe_core.simulation.granules import Simulation
+from destripe_core.simulation.stripes import StripeModel
 
 BASE = Simulation(rows=range(400, 528), columns=range(1500, 1756), bands=(8, 9), strength=1.5)
 site = Path(sys.argv[1])

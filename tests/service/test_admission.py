@@ -10,11 +10,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agri_destripe.granule.sandbox import yielding
+from agri_destripe.ingest.admission import Admission
+from agri_destripe.ingest.watcher import Watcher
+from agri_destripe.outcome import Outcome
 from destripe_core.agri.names import GranuleName
-from flows.granule.sandbox import yielding
-from flows.ingest.admission import Admission
-from flows.ingest.watcher import Watcher
-from flows.outcome import Outcome
 from tests.support import eventually, slot_name
 from tests.tiny import quick
 

@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from flows.ledger import Ledger
-from flows.orchestration.alerting import tell
-from flows.orchestration.server import free_port
-from flows.settings import load_settings
-from flows.storage import open_store
+from agri_destripe.ledger import Ledger
+from agri_destripe.orchestration.alerting import tell
+from agri_destripe.orchestration.server import free_port
+from agri_destripe.settings import load_settings
+from agri_destripe.storage import open_store
 from tests.service.test_monitoring import enter
 from tests.support import COMMAND, background, cli, eventually, process
 from tests.tiny import content, name_of, run
@@ -83,7 +83,7 @@ def test_a_silent_series_is_told_once_for_each_silence(webhook, out):
 
 
 def test_rising_stripes_are_told_once(api, webhook, out):
-    from flows.orchestration.health import health_flow
+    from agri_destripe.orchestration.health import health_flow
 
     ledger = Ledger(open_store(str(out)), "v1")
     for slot in range(0, 200, 8):

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 
-from flows.text import markdown, printable
+from agri_destripe.text import markdown, printable
 from tests.support import cli, deliver, keys, process
 
 
@@ -104,7 +104,7 @@ def test_files_past_the_limits_are_refused_under_a_cap_on_memory(tmp_path, out):
     for source, damage in zip(sources, TOO_LARGE.values(), strict=True):
         damage(source)
     program = "import resource; resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30)); "
-    program += "from flows.__main__ import main; main()"
+    program += "from agri_destripe.__main__ import main; main()"
     run = subprocess.run(
         [sys.executable, "-c", program, "process", *sources, "--out", out], capture_output=True, text=True
     )

@@ -110,7 +110,7 @@ def test_a_terminal_shows_a_progress_bar(api, archive, out, monkeypatch):
 
 
 def test_the_flow_takes_a_method_and_can_be_a_dry_run(api, archive, out):
-    from flows.orchestration.campaign import campaign_flow
+    from agri_destripe.orchestration.campaign import campaign_flow
 
     request = {"end": "2025-01-15 06:00", "platforms": ["fy-4b"], "method": "hmatv"}
     assert campaign_flow(str(archive), str(out), **request, dry_run=True) == [str(min(archive.glob("*.HDF")))]
@@ -136,7 +136,7 @@ def test_dask_local(api, archive, out):
 
 
 def test_a_campaign_on_two_dask_workers_survives_the_death_of_one(api, tmp_path, out):
-    from flows.orchestration.server import free_port
+    from agri_destripe.orchestration.server import free_port
 
     for slot in range(12):
         deliver(tmp_path / "archive", slot, slight=True)

@@ -8,12 +8,12 @@ from prefect import get_client
 from prefect.blocks.notifications import CustomWebhookNotificationBlock
 from prefect.server.utilities.user_templates import render_user_template_sync
 
-from flows.ledger import Ledger
-from flows.monitoring.alerts import undelivered
-from flows.monitoring.webhook import Webhook
-from flows.orchestration.alerting import tell
-from flows.orchestration.saved_webhook import save_webhook
-from flows.storage import open_store
+from agri_destripe.ledger import Ledger
+from agri_destripe.monitoring.alerts import undelivered
+from agri_destripe.monitoring.webhook import Webhook
+from agri_destripe.orchestration.alerting import tell
+from agri_destripe.orchestration.saved_webhook import save_webhook
+from agri_destripe.storage import open_store
 from tests.fake_chat import SERVICES, TOKEN, fake_chat
 from tests.service.test_alerts import drop
 from tests.support import cli
@@ -35,7 +35,9 @@ def markup_in(text, name):
 @pytest.fixture
 def deployed(api, monkeypatch):
     """Runs `deploy` with a webhook that no other command is given."""
-    monkeypatch.setattr("flows.orchestration.automations._LOADING_SECONDS", 0)  # This server runs no automations.
+    monkeypatch.setattr(
+        "agri_destripe.orchestration.automations._LOADING_SECONDS", 0
+    )  # This server runs no automations.
 
     def deploy(url):
         with monkeypatch.context() as own:

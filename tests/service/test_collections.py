@@ -94,7 +94,7 @@ def test_a_held_granule_may_be_retried_with_another_method(out, served):
 
 
 def test_the_retry_flow_may_too(api, out):
-    from flows.orchestration.granule import retry_flow
+    from agri_destripe.orchestration.granule import retry_flow
 
     settings = {"bands": {"C09": {"method": "moment"}}, "gate": {"max_flagged_share": 1}}
     for slot in (1, 2):

@@ -9,14 +9,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flows.campaign.plan import make_plan
-from flows.ingest.backlog import Backlog
-from flows.ingest.dates import Since
-from flows.ingest.watcher import Watcher
-from flows.ledger import Ledger
-from flows.outcome import Outcome, Status
-from flows.selection import Selection
-from flows.storage import open_store
+from agri_destripe.campaign.plan import make_plan
+from agri_destripe.ingest.backlog import Backlog
+from agri_destripe.ingest.dates import Since
+from agri_destripe.ingest.watcher import Watcher
+from agri_destripe.ledger import Ledger
+from agri_destripe.outcome import Outcome, Status
+from agri_destripe.selection import Selection
+from agri_destripe.storage import open_store
 from tests.fake_s3 import Stored
 from tests.support import cli, eventually
 from tests.tiny import quick

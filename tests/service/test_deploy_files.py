@@ -8,7 +8,7 @@ import yaml
 from dotenv import dotenv_values
 from prefect.settings import Settings as PrefectSettings
 
-from flows.settings import load_settings
+from agri_destripe.settings import load_settings
 from tests.support import ROOT, cli
 
 DEPLOY = ROOT / "deploy"

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from flows.granule.pipeline import process_granule
-from flows.settings import Settings
-from flows.storage import ABSENT, Conflict, local, open_store
+from agri_destripe.granule.pipeline import process_granule
+from agri_destripe.settings import Settings
+from agri_destripe.storage import ABSENT, Conflict, local, open_store
 from tests.support import deliver, problems_in
 
 

@@ -11,15 +11,15 @@ from types import SimpleNamespace
 import httpx
 import pytest
 
-from flows.orchestration import circuit_breaker
-from flows.orchestration.announcing import announce, send_missed
-from flows.orchestration.granule import flow_runner
-from flows.orchestration.outbox import Outbox
-from flows.orchestration.server import free_port
-from flows.orchestration.service import Service
-from flows.orchestration.session import connected_to
-from flows.orchestration.watch import scan_flow
-from flows.outcome import Outcome
+from agri_destripe.orchestration import circuit_breaker
+from agri_destripe.orchestration.announcing import announce, send_missed
+from agri_destripe.orchestration.granule import flow_runner
+from agri_destripe.orchestration.outbox import Outbox
+from agri_destripe.orchestration.server import free_port
+from agri_destripe.orchestration.service import Service
+from agri_destripe.orchestration.session import connected_to
+from agri_destripe.orchestration.watch import scan_flow
+from agri_destripe.outcome import Outcome
 from tests.support import COMMAND, eventually
 from tests.system.services import http_server
 from tests.tiny import NAME, content, quick

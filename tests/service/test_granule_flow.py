@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from flows.granule import head_start, steps
-from flows.granule.sandbox import Sandbox
-from flows.orchestration.history import history_kept
-from flows.prefect_environment import ENVIRONMENT
-from flows.settings import Settings
+from agri_destripe.granule import head_start, steps
+from agri_destripe.granule.sandbox import Sandbox
+from agri_destripe.orchestration.history import history_kept
+from agri_destripe.prefect_environment import ENVIRONMENT
+from agri_destripe.settings import Settings
 from tests.support import COMMAND, cli, eventually, process
 
 CHECK = steps.check_the_rest_in_spare_time.__name__
@@ -125,7 +125,7 @@ def test_the_command_turns_telemetry_off_before_prefect_is_imported(tmp_path):
     bare = {name: value for name, value in os.environ.items() if name not in ENVIRONMENT}
     program = f"""
 import atexit, os, sys
-from flows.__main__ import main
+from agri_destripe.__main__ import main
 atexit.register(lambda: print("prefect" in sys.modules, *(os.environ[name] for name in {list(ENVIRONMENT)})))
 main()
 """

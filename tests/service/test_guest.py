@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from flows.prefect_environment import ENVIRONMENT
+from agri_destripe.prefect_environment import ENVIRONMENT
 from tests.support import eventually
 from tests.tiny import NAME, content
 
@@ -94,7 +94,7 @@ assert state() == before
 
 
 def test_a_subflow_has_our_heartbeat_and_time_limits_whatever_the_hosts_pace(api, host, tmp_path):
-    (tmp_path / "prefect.toml").write_text(QUIET + "flows.heartbeat_frequency = 3600\n")
+    (tmp_path / "prefect.toml").write_text(QUIET + "agri_destripe.heartbeat_frequency = 3600\n")
     run, *timeouts = json.loads(
         host("""
 import json, sys, threading

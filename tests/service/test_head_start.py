@@ -2,8 +2,8 @@
 
 import filecmp
 
-from flows.granule import head_start, products
-from flows.granule.sandbox import Sandbox
+from agri_destripe.granule import head_start, products
+from agri_destripe.granule.sandbox import Sandbox
 from tests.support import process
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from flows.storage import open_store
+from agri_destripe.storage import open_store
 from tests.support import cli, keys
 from tests.tiny import TINY, content, name_of, run
 

@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 import pytest
 
-from flows.granule.sandbox import Sandbox
+from agri_destripe.granule.sandbox import Sandbox
 from tests.support import eventually
 
 

@@ -69,7 +69,7 @@ def test_many_are_retried_and_released(out, monkeypatch):
 
 
 def test_the_flows_take_many_too(api, out):
-    from flows.orchestration.granule import release_flow, retry_flow
+    from agri_destripe.orchestration.granule import release_flow, retry_flow
 
     assert [one.granule for one in retry_flow(LABEL, str(out), dry_run=True)] == [name_of(1)]
     assert [one.status for one in release_flow("all", "needed", str(out), end="2025-01-15 06:15")] == ["published"] * 2

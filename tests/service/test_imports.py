@@ -3,8 +3,8 @@
 import sys
 from importlib import import_module
 
-from flows.granule.sandbox import borrowed_sandbox
-from flows.machine.imports import import_structlog, put_off
+from agri_destripe.granule.sandbox import borrowed_sandbox
+from agri_destripe.machine.imports import import_structlog, put_off
 
 
 def test_a_module_that_is_put_off_is_imported_at_its_first_use(tmp_path, monkeypatch):

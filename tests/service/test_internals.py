@@ -8,7 +8,7 @@ from tests.support import eventually
 def test_a_state_gives_its_result_inside_an_event_loop_too():
     from prefect.states import Completed, Failed
 
-    from flows.orchestration.internals import data_of
+    from agri_destripe.orchestration.internals import data_of
 
     async def inside():
         return data_of(Completed(data=7)), data_of(Failed(data=error))
@@ -21,7 +21,7 @@ def test_flushing_ends_the_workers_and_loses_no_event(api):
     from prefect.events import emit_event
     from prefect.events.worker import EventsWorker
 
-    from flows.orchestration.internals import flush_logs_and_events
+    from agri_destripe.orchestration.internals import flush_logs_and_events
 
     event = emit_event("flushed", {"prefect.resource.id": "flushed"})
     worker = EventsWorker.instance()

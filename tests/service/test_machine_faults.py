@@ -12,10 +12,10 @@ import time
 import psutil
 import pytest
 
-from flows.granule import products, steps
-from flows.granule.sandbox import Sandbox, borrowed_sandbox
-from flows.machine.spare_time import InSpareTime
-from flows.scratch import scratch_folder
+from agri_destripe.granule import products, steps
+from agri_destripe.granule.sandbox import Sandbox, borrowed_sandbox
+from agri_destripe.machine.spare_time import InSpareTime
+from agri_destripe.scratch import scratch_folder
 from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process
 
 
@@ -106,8 +106,8 @@ def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, mo
 
 
 def test_a_child_is_kept_for_the_next_granule_and_replaced_after_many(monkeypatch):
-    monkeypatch.setattr("flows.granule.sandbox._idle", {False: []})
-    monkeypatch.setattr("flows.granule.sandbox._MOST_USES", 2)
+    monkeypatch.setattr("agri_destripe.granule.sandbox._idle", {False: []})
+    monkeypatch.setattr("agri_destripe.granule.sandbox._MOST_USES", 2)
     children = []
     for _ in range(3):
         with borrowed_sandbox(60) as sandbox:
@@ -134,7 +134,7 @@ def test_spare_time_has_a_lower_priority_and_what_it_has_not_begun_is_done_at_on
 def test_scratch_is_swept_after_a_crash_but_not_while_in_use(tmp_path):
     program = """if True:
         import os, pathlib, sys
-        from flows.scratch import scratch_folder
+        from agri_destripe.scratch import scratch_folder
         with scratch_folder(pathlib.Path(sys.argv[1])) as folder:
             print(folder.name, flush=True)
             os.kill(os.getpid(), 9)
@@ -154,7 +154,7 @@ def test_a_full_disk_fails_clearly_and_succeeds_once_there_is_room(granule, out,
     monkeypatch.setenv("AGRI_DESTRIPE_RETRIES__COUNT", "0")
     limit = granule.stat().st_size + room
     program = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
-    program += "; from flows.__main__ import main; main()"
+    program += "; from agri_destripe.__main__ import main; main()"
     run = subprocess.run(
         [sys.executable, "-c", program, "process", granule, "--out", out], capture_output=True, text=True
     )
@@ -179,7 +179,7 @@ def test_sigterm_finishes_the_granule_in_hand_and_stops(api, tmp_path, out, monk
 
 
 def test_granules_are_published_while_prefect_is_down(granule, out, monkeypatch):
-    from flows.orchestration.server import free_port
+    from agri_destripe.orchestration.server import free_port
 
     monkeypatch.setenv("PREFECT_API_URL", f"http://127.0.0.1:{free_port()}/api")
     run = subprocess.run([*COMMAND, "watch", granule.parent, "--out", out, "--once"], capture_output=True, text=True)

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from agri_destripe.layout import Place
+from agri_destripe.ledger import Ledger
+from agri_destripe.monitoring.health import assess
+from agri_destripe.outcome import Outcome, Status
+from agri_destripe.settings.models import Monitoring
+from agri_destripe.storage import open_store
 from destripe_core.records import BandRecord
-from flows.layout import Place
-from flows.ledger import Ledger
-from flows.monitoring.health import assess
-from flows.outcome import Outcome, Status
-from flows.settings.models import Monitoring
-from flows.storage import open_store
 from tests.support import SMALL, cli, counts_of, deliver, eventually, keys, problems_in, process
 
 
@@ -163,7 +163,7 @@ def test_runs_carry_tags_a_report_and_an_event(api, tmp_path, out, monkeypatch):
 
 
 def test_the_health_flow_shows_the_report_with_its_chart(api, quarantined, out):
-    from flows.orchestration.health import health_flow
+    from agri_destripe.orchestration.health import health_flow
 
     state = health_flow(str(out), return_state=True)
     assert (state.name, state.message) == ("Unhealthy", "granules held in the last day: 1")
@@ -173,7 +173,9 @@ def test_the_health_flow_shows_the_report_with_its_chart(api, quarantined, out):
 
 def test_deploy_is_safe_to_repeat_and_keeps_the_webhook_secret(api, tmp_path, monkeypatch):
     monkeypatch.setenv("AGRI_DESTRIPE_MONITORING__WEBHOOK_URL", "http://127.0.0.1:9/hush-hush")
-    monkeypatch.setattr("flows.orchestration.automations._LOADING_SECONDS", 0)  # This server runs no automations.
+    monkeypatch.setattr(
+        "agri_destripe.orchestration.automations._LOADING_SECONDS", 0
+    )  # This server runs no automations.
 
     def registered():
         return [api.post(f"/{kind}/filter").json() for kind in ("deployments", "automations")]

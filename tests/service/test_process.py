@@ -10,7 +10,7 @@ import numpy as np
 import pystac.validation
 import pytest
 
-from flows.storage import open_store
+from agri_destripe.storage import open_store
 from tests.support import (
     COMMAND,
     SMALL,
@@ -145,7 +145,7 @@ def test_without_an_api_prefect_is_never_imported_and_logs_can_be_json(granule, 
     process(granule, "--out", out)
     small_granule(granule.parent, seed=1)
     monkeypatch.setenv("AGRI_DESTRIPE_LOGS__FORMAT", "json")
-    program = "import sys; sys.modules['prefect'] = None; from flows.__main__ import main; main()"
+    program = "import sys; sys.modules['prefect'] = None; from agri_destripe.__main__ import main; main()"
     run = subprocess.run(
         [sys.executable, "-c", program, "process", granule, "--out", out], capture_output=True, text=True
     )

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from flows.granule.pipeline import process_granule
-from flows.granule.publication import Publisher
-from flows.settings import Settings
-from flows.storage import open_file, open_store
+from agri_destripe.granule.pipeline import process_granule
+from agri_destripe.granule.publication import Publisher
+from agri_destripe.settings import Settings
+from agri_destripe.storage import open_file, open_store
 from tests import support
 from tests.support import PREFIX, keys, problems_in
 

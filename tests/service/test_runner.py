@@ -4,14 +4,14 @@ from threading import Event
 
 import pytest
 
-from flows.granule.runner import Runner
-from flows.settings.models import Retries
+from agri_destripe.granule.runner import Runner
+from agri_destripe.settings.models import Retries
 
 
 @pytest.mark.filterwarnings("ignore:.*without a flow run id")
 @pytest.mark.parametrize("width", [1, 2])
 def test_no_step_is_begun_after_one_has_failed(served, width):
-    from flows.orchestration.tasks import TaskRunner
+    from agri_destripe.orchestration.tasks import TaskRunner
 
     begun, failed = [], Event()
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from flows.granule.sandbox import Sandbox
+from agri_destripe.granule.sandbox import Sandbox
 
 
 @pytest.fixture

@@ -2,11 +2,11 @@
 
 from datetime import UTC, datetime, timedelta
 
+from agri_destripe.ledger import LedgerEntry, by_granule
+from agri_destripe.monitoring.series import gaps_in, series_in, silences_in
+from agri_destripe.outcome import Status
+from agri_destripe.settings.models import Monitoring
 from destripe_core.agri.names import GranuleName
-from flows.ledger import LedgerEntry, by_granule
-from flows.monitoring.series import gaps_in, series_in, silences_in
-from flows.outcome import Status
-from flows.settings.models import Monitoring
 
 START, SLOT, FREE = datetime(2025, 1, 1, tzinfo=UTC), timedelta(minutes=15), 69
 

@@ -2,8 +2,8 @@ import subprocess
 
 import pytest
 
-from flows.settings import Settings, SettingsError, load_settings
-from flows.settings.printing import as_toml
+from agri_destripe.settings import Settings, SettingsError, load_settings
+from agri_destripe.settings.printing import as_toml
 from tests.support import COMMAND, cli
 
 TOML = """

@@ -3,8 +3,8 @@ from contextlib import suppress
 
 import pytest
 
-from flows.settings import SettingsError
-from flows.storage import ABSENT, Conflict, open_file, open_store
+from agri_destripe.settings import SettingsError
+from agri_destripe.storage import ABSENT, Conflict, open_file, open_store
 from tests.support import cli, contents_of, deliver, process
 
 

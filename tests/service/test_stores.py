@@ -18,11 +18,11 @@ from pathlib import Path
 import psutil
 import pytest
 
-from flows.ingest.hints import hints_from
-from flows.scratch import scratch_folder
-from flows.settings.models import Watch
-from flows.storage import ABSENT, Conflict, open_store
-from flows.storage.s3_client import client
+from agri_destripe.ingest.hints import hints_from
+from agri_destripe.scratch import scratch_folder
+from agri_destripe.settings.models import Watch
+from agri_destripe.storage import ABSENT, Conflict, open_store
+from agri_destripe.storage.s3_client import client
 from tests.fake_s3 import Stored, fake_s3
 from tests.support import COMMAND, cli, eventually, keys, problems_in, process
 from tests.system.services import http_server
@@ -98,7 +98,7 @@ def test_a_writer_at_work_keeps_its_claim(s3):
 
 def test_processes_with_temporary_folders_of_their_own_are_one_writer_and_take_turns(s3, tmp_path):
     s3.quirk = lambda method, key, _: time.sleep(2) if (method, key) == ("PUT", "out/prize") else None
-    program = "from flows.settings import Settings; from flows.storage import ABSENT, open_store; "
+    program = "from agri_destripe.settings import Settings; from agri_destripe.storage import ABSENT, open_store; "
     program += f"open_store({OUT!r}, Settings(**{SINGLE_WRITER})).write('prize', b'', ABSENT)"
 
     def race(unit):
@@ -152,7 +152,7 @@ def test_an_inbox_has_its_own_endpoint_and_identity_and_prefect_never_sees_the_k
 
 
 def test_a_worker_adds_its_own_keys_to_a_runs_settings_for_the_same_endpoint_only(monkeypatch):
-    from flows.orchestration import session
+    from agri_destripe.orchestration import session
 
     store = {"url": "s3://drop", "endpoint_url": "http://127.0.0.1:9"}
     own = quick(stores={"in": store | {"access_key_id": "id", "secret_access_key": "hush"}})
@@ -219,7 +219,7 @@ def test_no_folder_is_removed_while_its_lock_is_open_which_nfs_would_refuse(tmp_
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as two users")
 @pytest.mark.parametrize(("owner", "mode"), [(1234, 0o755), (0, 0o2775)], ids=["the user's own", "a group's"])
 def test_the_services_user_can_write_where_root_has(owner, mode):
-    program = "import os, sys; from flows.storage import open_store; store = open_store(sys.argv[1]); "
+    program = "import os, sys; from agri_destripe.storage import open_store; store = open_store(sys.argv[1]); "
     program += "os.setgroups([4321]); os.setgid(1234); os.setuid(1234); store.write('published/a/b', b'user')"
     with tempfile.TemporaryDirectory() as folder:
         os.chown(folder, owner, 4321)

@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from flows.times import parse_period
+from agri_destripe.times import parse_period
 
 NOW = datetime(2025, 2, 27, 7, tzinfo=UTC)
 

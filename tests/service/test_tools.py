@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from flows.cli import app
+from agri_destripe.cli import app
 from tests.support import cli, contents_of, counts_of, process, products, small_granule
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import httpx
 import pytest
 
-from flows import scratch
-from flows.storage.local import LocalStore
+from agri_destripe import scratch
+from agri_destripe.storage.local import LocalStore
 from tests.support import COMMAND, background, eventually, keys, problems_in
 from tests.system.services import http_server
 from tests.tiny import NAME, content, name_of, run
@@ -91,7 +91,7 @@ def test_a_prefect_api_that_hangs_is_given_up_once_and_then_left_alone(
 
 
 def test_a_campaign_stops_when_dask_has_no_workers_and_can_be_resumed(api, sources, tmp_path, out, monkeypatch):
-    from flows.orchestration.server import free_port
+    from agri_destripe.orchestration.server import free_port
 
     monkeypatch.setenv("AGRI_DESTRIPE_CAMPAIGN__IDLE_SECONDS", "0.5")
     port, log = free_port(), tmp_path / "dask.log"

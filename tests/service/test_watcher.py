@@ -13,19 +13,19 @@ import pytest
 from moto.core import DEFAULT_ACCOUNT_ID
 from moto.s3.models import s3_backends
 
-from flows.granule.pipeline import process_granule
-from flows.ingest.backlog import Backlog
-from flows.ingest.hints import hints_from, keys_in
-from flows.ingest.inbox import Inbox
-from flows.ingest.scanner import EVERYTHING
-from flows.ingest.watcher import Watcher
-from flows.layout import Place
-from flows.ledger import Ledger
-from flows.outcome import Outcome
-from flows.settings import load_settings
-from flows.storage import open_store
-from flows.storage.local import LocalStore
-from flows.storage.s3_client import client
+from agri_destripe.granule.pipeline import process_granule
+from agri_destripe.ingest.backlog import Backlog
+from agri_destripe.ingest.hints import hints_from, keys_in
+from agri_destripe.ingest.inbox import Inbox
+from agri_destripe.ingest.scanner import EVERYTHING
+from agri_destripe.ingest.watcher import Watcher
+from agri_destripe.layout import Place
+from agri_destripe.ledger import Ledger
+from agri_destripe.outcome import Outcome
+from agri_destripe.settings import load_settings
+from agri_destripe.storage import open_store
+from agri_destripe.storage.local import LocalStore
+from agri_destripe.storage.s3_client import client
 from tests import support
 from tests.support import PREFIX, eventually, keys, problems_in, process, slot_name
 

@@ -13,10 +13,10 @@ import httpx
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from flows.ingest.liveness import Liveness
-from flows.orchestration.server import free_port
-from flows.orchestration.session import connected_to
-from flows.prefect_environment import embedded_api, embedded_home
+from agri_destripe.ingest.liveness import Liveness
+from agri_destripe.orchestration.server import free_port
+from agri_destripe.orchestration.session import connected_to
+from agri_destripe.prefect_environment import embedded_api, embedded_home
 from tests.support import COMMAND, ROOT, SMALL, background, cli, eventually, keys
 from tests.system.services import api_client
 from tests.tiny import NAME, TINY, content, name_of, quick, run

@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from agri_destripe.granule.fetch import Copy
+from agri_destripe.granule.workbench import Part, Workbench
 from destripe_core.agri.instrument import channels_at
-from flows.granule.fetch import Copy
-from flows.granule.workbench import Part, Workbench
 
 VALUES = np.random.default_rng(0).integers(0, 4096, (301, 777))
 

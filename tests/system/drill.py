@@ -21,12 +21,12 @@ from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from flows.granule.held import find_held, release_granule
-from flows.ingest.inbox import Inbox
-from flows.ledger import GranuleState, Ledger, is_settled
-from flows.orchestration.server import free_port, prefect_server
-from flows.settings import SettingsError
-from flows.storage import open_store
+from agri_destripe.granule.held import find_held, release_granule
+from agri_destripe.ingest.inbox import Inbox
+from agri_destripe.ledger import GranuleState, Ledger, is_settled
+from agri_destripe.orchestration.server import free_port, prefect_server
+from agri_destripe.settings import SettingsError
+from agri_destripe.storage import open_store
 from tests.isolation import isolate
 from tests.support import COMMAND, PREFIX, background, keys, problems_in
 from tests.system.services import http_server, postgres, seaweed

@@ -18,8 +18,8 @@ from types import SimpleNamespace
 import httpx
 from botocore.exceptions import BotoCoreError, ClientError
 
-from flows.orchestration.server import free_port
-from flows.storage import open_store
+from agri_destripe.orchestration.server import free_port
+from agri_destripe.storage import open_store
 from tests.isolation import NO_ENDPOINT
 from tests.support import background, eventually, new_bucket
 

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 from dotenv import dotenv_values
 
-from flows.orchestration.server import prefect_server
+from agri_destripe.orchestration.server import prefect_server
 from tests.support import COMMAND, ROOT, background, eventually
 from tests.system.services import BIN, api_client, postgres, webhook_server
 from tests.tiny import NAME, content
@@ -21,8 +21,8 @@ pytestmark = pytest.mark.system
 SILENCE_SECONDS, PENDING_SECONDS = 30, 20
 # `deploy`, with a shorter wait than the 15 minutes for a run that never starts.
 DEPLOY = f"""
-from flows.orchestration import automations
-from flows.__main__ import main
+from agri_destripe.orchestration import automations
+from agri_destripe.__main__ import main
 automations._PENDING_SECONDS = {PENDING_SECONDS}
 main()
 """
@@ -73,7 +73,9 @@ def site(tmp_path_factory):
                 ("reprocess", "campaign_flow('missing', 'out'"),
                 ("health report", "health_flow('s3:/'"),
             ):
-                program = f"from flows.orchestration.{flow.partition('_')[0]} import *; {flow}, return_state=True)"
+                program = (
+                    f"from agri_destripe.orchestration.{flow.partition('_')[0]} import *; {flow}, return_state=True)"
+                )
                 run(COMMAND[0], "-c", program)
                 began[f"run failed: {name}"] = time.time()
             eventually(lambda: any("silent feed" in text for text in hook.texts))

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 from dotenv import dotenv_values
 
-from flows.orchestration.server import prefect_server
+from agri_destripe.orchestration.server import prefect_server
 from tests.support import COMMAND, ROOT, background, eventually, keys, small_granule
 from tests.system.services import BIN, api_client, browser_page, postgres
 from tests.test_docs import blocks
@@ -146,20 +146,3 @@ def test_a_caller_of_a_deployment_gets_the_outcome_and_the_event_starts_a_downst
         (product,) = keys(site.folder / "out")
         assert called.stdout.split() == ["published", str(site.folder / "out" / product)], called.stderr
         eventually(lambda: f"{product} has a mean of" in (site.folder / "downstream.log").read_text().replace("\n", ""))
-
-
-def test_a_deployment_of_the_last_release_still_runs(site):
-    """It is registered by that release's own code, and run by a worker that has no `flows` of its own."""
-    from tests.released.test_0_1 import RELEASES, source_of
-
-    pool = {
-        "AGRI_DESTRIPE_DEPLOYMENT__WORK_POOL": "old",
-        "PYTHONPATH": str(source_of(RELEASES[-1], site.folder / "old")),
-    }
-    assert site.run(sys.executable, "-m", "flows", "deploy", **pool).returncode == 0
-    deployment = site.api.get("/deployments/name/destripe-retry/retry").json()
-    assert deployment["entrypoint"] == "flows.orchestration.granule.retry_flow"
-    parameters = {"granule": LABEL, "out": str(site.folder / "out")}
-    run = site.api.post(f"/deployments/{deployment['id']}/create_flow_run", json={"parameters": parameters}).json()
-    site.run(BIN / "prefect", "worker", "start", "--pool", "old", "--run-once")
-    assert site.api.get(f"/flow_runs/{run['id']}").json()["state_name"] == "Published"

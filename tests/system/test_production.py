@@ -10,8 +10,8 @@ import httpx
 import pytest
 from dotenv import dotenv_values
 
-from flows.orchestration.server import prefect_server
-from flows.storage import open_store
+from agri_destripe.orchestration.server import prefect_server
+from agri_destripe.storage import open_store
 from tests.support import COMMAND, ROOT, background, deliver, eventually, keys, problems_in
 from tests.system.drill import drill
 from tests.system.services import BIN, api_client, browser_page, postgres, seaweed, webhook_server

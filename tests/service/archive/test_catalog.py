@@ -12,12 +12,12 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agri_destripe.archive.catalog import union
+from agri_destripe.orchestration.server import free_port
+from agri_destripe.storage import open_store
 from destripe_core import agri_geometry
 from destripe_core.agri.footprint import footprint
 from destripe_core.agri.projection import Projection
-from flows.archive.catalog import union
-from flows.orchestration.server import free_port
-from flows.storage import open_store
 from tests.support import background, cli, eventually, keys
 from tests.system.services import BIN, listening
 from tests.tiny import TINY, content, name_of, once, run

@@ -7,9 +7,9 @@ from threading import Event
 import pystac
 import pytest
 
-from flows.archive.prune import Request, delete, find_prunable
-from flows.ledger import Ledger
-from flows.storage import open_store
+from agri_destripe.archive.prune import Request, delete, find_prunable
+from agri_destripe.ledger import Ledger
+from agri_destripe.storage import open_store
 from tests.support import PREFIX, cli, keys, problems_in
 from tests.tiny import content, name_of, once, run
 

@@ -16,11 +16,11 @@ from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_s
 from moto.core import DEFAULT_ACCOUNT_ID
 from moto.s3.models import s3_backends
 
-from flows.granule.held import find_held, release_granule
-from flows.ledger import Ledger
-from flows.monitoring.health import assess
-from flows.settings import SettingsError
-from flows.storage import open_store
+from agri_destripe.granule.held import find_held, release_granule
+from agri_destripe.ledger import Ledger
+from agri_destripe.monitoring.health import assess
+from agri_destripe.settings import SettingsError
+from agri_destripe.storage import open_store
 from tests.support import PREFIX, cli, keys, problems_in
 from tests.tiny import NAME, content, once, quick, run
 

@@ -14,9 +14,9 @@ import pytest
 from moto.core import DEFAULT_ACCOUNT_ID
 from moto.s3.models import s3_backends
 
-from flows.granule.publication import Publisher
-from flows.storage import open_store
-from flows.storage.s3_client import client
+from agri_destripe.granule.publication import Publisher
+from agri_destripe.storage import open_store
+from agri_destripe.storage.s3_client import client
 from tests.support import PREFIX, cli, keys, problems_in
 from tests.tiny import NAME, content, name_of, once, run
 
@@ -141,8 +141,8 @@ def test_a_refused_head_goes_on_record_and_backs_off(s3, out):
 
 
 def test_the_nightly_campaign_takes_up_whatever_failed_however_old(api, tmp_path, out, monkeypatch):
-    from flows.orchestration.deployments import _deployments
-    from flows.settings import Settings
+    from agri_destripe.orchestration.deployments import _deployments
+    from agri_destripe.settings import Settings
 
     failing_once(monkeypatch)
     assert run(put(tmp_path / "in", A), out).status == "failed"

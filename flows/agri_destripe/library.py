@@ -1,13 +1,10 @@
-"""Taking a granule to publication from Python. The package `agri_destripe` offers these names."""
+"""Taking a granule to publication from Python."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-from destripe_core.records import BandRecord
 
 from .collection import check_collection
 from .granule.pipeline import process_granule
@@ -15,19 +12,10 @@ from .granule.runner import Runner
 from .logs import configure_logs
 from .machine.host_logging import host_logging_kept
 from .monitoring import sending
-from .outcome import BandRefused, NeedsAttention, Outcome, Status
+from .outcome import Outcome
 from .prefect_environment import configured_api
-from .settings import Settings, SettingsError, load_settings
+from .settings import Settings, load_settings
 from .storage import open_file, open_store
-
-if TYPE_CHECKING:
-    from .orchestration.granule import granule_flow
-    from .orchestration.results import outcome_of
-
-__all__ = [
-    "BandRecord", "BandRefused", "NeedsAttention", "Outcome", "SettingsError", "Status", "granule_flow", "outcome_of",
-    "process",
-]  # fmt: skip
 
 
 def process(
