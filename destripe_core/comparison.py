@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.agri.band import Band
 from destripe_core.arrays import Field, Floats, split_missing
+from destripe_core.band import Band
 from destripe_core.detection import Analysis, analyse
 from destripe_core.faults.flags import screened
 from destripe_core.geometry import ScanGeometry

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from destripe_core.agri.band import Band
 from destripe_core.agri.instrument import INVALID
-from destripe_core.agri.sample import whole_digest, whole_strips
 from destripe_core.arrays import Counts, Field
+from destripe_core.band import Band
 from destripe_core.diagnosis import Diagnosis
 from destripe_core.methods import find_method, scanline
 from destripe_core.methods.base import Estimate
@@ -18,6 +17,7 @@ from destripe_core.quality.gate import TOO_LITTLE, Gate
 from destripe_core.quality.metrics import Baseline, is_faint, measure_band, measure_untouched
 from destripe_core.recipe import Trial
 from destripe_core.records import Attempt, BandOutcome, BandRecord, Metrics
+from destripe_core.sample import whole_digest, whole_strips
 from destripe_core.solvers.estimate import DIVERGED
 
 

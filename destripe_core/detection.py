@@ -10,17 +10,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from destripe_core.analysis.drift import Drift, measure_drift
-from destripe_core.analysis.gaps import Bridged
-from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO, LONGEST_PERIOD, fit_geometry
-from destripe_core.analysis.lines import LineMap, block_scan_rows
-from destripe_core.analysis.pattern import Pattern, fit_pattern
-from destripe_core.analysis.ripple import Ripple, block_width, measure_ripple
-from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_evened, measure_spectrum
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.faults.lines import LineFaults, find_line_faults
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import Detection, Harmonic
+from destripe_core.stripes.drift import Drift, measure_drift
+from destripe_core.stripes.gaps import Bridged
+from destripe_core.stripes.geometry_fit import EXPECTED_PEAK_RATIO, LONGEST_PERIOD, fit_geometry
+from destripe_core.stripes.lines import LineMap, block_scan_rows
+from destripe_core.stripes.pattern import Pattern, fit_pattern
+from destripe_core.stripes.ripple import Ripple, block_width, measure_ripple
+from destripe_core.stripes.spectrum import Spectrum, harmonics, measure_evened, measure_spectrum
 
 # The pattern in a field's gaps is settled when a round changes it by this share, or after so many rounds.
 _SETTLED, _MOST_ROUNDS = 0.005, 16

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from destripe_core.agri.band import Band
-from destripe_core.agri.sample import whole_strips
-from destripe_core.analysis.ripple import Ripple
 from destripe_core.arrays import Field
+from destripe_core.band import Band
 from destripe_core.detection import Analysis, analyse
 from destripe_core.faults.clipped import Clipped, find_clipped
 from destripe_core.faults.flags import DAMAGE, Flag, Flags
@@ -20,6 +18,8 @@ from destripe_core.geometry import ScanGeometry
 from destripe_core.parallel.strips import strips
 from destripe_core.recipe import DetectionLimits
 from destripe_core.records import BandOutcome, BandRecord, Detection, Flagged
+from destripe_core.sample import whole_strips
+from destripe_core.stripes.ripple import Ripple
 
 # With less than this, no test can tell stripes from the scene.
 _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 16

@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
-from destripe_core.agri.band import digest
 from destripe_core.agri.chunks import Chunks, Effort, codec_for_writing, prepared, read_array, store
 from destripe_core.agri.effort import MOST_GROWTH, Layers, size_of, ways_to_try
 from destripe_core.agri.errors import BadGranule, blaming_the_file
@@ -25,6 +24,7 @@ from destripe_core.agri.layers import Change, CodedLayer, read_removed, store_re
 from destripe_core.agri.repack import repacked
 from destripe_core.agri.sizes import bands_at_once, bands_coded_at_once
 from destripe_core.arrays import Counts
+from destripe_core.band import digest
 from destripe_core.faults.flags import Flag, Flags
 from destripe_core.parallel.threads import in_order, parallel_map
 from destripe_core.records import PRODUCT_VERSION, ProductRecord

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.agri.band import Band
 from destripe_core.agri.instrument import INVALID
-from destripe_core.agri.sample import whole_strips
-from destripe_core.analysis.ripple import block_width
 from destripe_core.arrays import Counts, Floats
+from destripe_core.band import Band
 from destripe_core.detection import Analysis
 from destripe_core.faults.flags import Flag, Flags
+from destripe_core.sample import whole_strips
+from destripe_core.stripes.ripple import block_width
 
 # A fault of fewer counts is not blamed for the saturated pixels on it.
 _LEAST_COUNTS = 20

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.analysis.gaps import bridged
 from destripe_core.arrays import Field, Mask
 from destripe_core.faults.garbled import mark_garbled
 from destripe_core.faults.roughness import measure_roughness
 from destripe_core.faults.saturated import find_saturated
 from destripe_core.faults.stuck import mark_stuck
+from destripe_core.stripes.gaps import bridged
 
 Flags = NDArray[np.uint8]
 

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import block_width
 from destripe_core.arrays import Floats, Mask, quantile
+from destripe_core.stripes.ripple import block_width
 
 # A seed's mean step, as a share of the range of the scene's levels. A noisy detector stays well below it.
 _SEED_SHARE_OF_RANGE = 0.15

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from destripe_core.analysis.lines import LineMap
-from destripe_core.analysis.pattern import Pattern
-from destripe_core.analysis.ripple import Ripple, measure_steps, second_difference
 from destripe_core.arrays import Field, Floats, Mask
 from destripe_core.faults.matching import Stretch
 from destripe_core.faults.offsets import fit_offsets, is_suspect
 from destripe_core.faults.stretches import find_stretches
+from destripe_core.stripes.lines import LineMap
+from destripe_core.stripes.pattern import Pattern
+from destripe_core.stripes.ripple import Ripple, measure_steps, second_difference
 
 # An offset must be this many times the drift along its own line. A line that jumps has none to speak of.
 _STEADINESS = 2.5

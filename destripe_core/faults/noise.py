@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from destripe_core.analysis.gaps import Bridged
-from destripe_core.analysis.lines import LineMap
-from destripe_core.analysis.ripple import WHITE_GAIN, capped, measure_steps
 from destripe_core.arrays import Field, Floats
 from destripe_core.detection import Analysis
 from destripe_core.faults.roughness import measure_roughness
+from destripe_core.stripes.gaps import Bridged
+from destripe_core.stripes.lines import LineMap
+from destripe_core.stripes.ripple import WHITE_GAIN, capped, measure_steps
 
 # A peak at the sweep's frequency counts from this many times the median power around it.
 _PEAK_RATIO = 20.0

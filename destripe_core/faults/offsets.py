@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from destripe_core.analysis.lines import LineMap
 from destripe_core.arrays import Doubles, Floats, Mask
 from destripe_core.kernels import kernel
+from destripe_core.stripes.lines import LineMap
 
 # A line is off from this many standard deviations of the sound lines, and never under this many units of the field.
 _THRESHOLD, _LEAST_UNITS = 5.0, 2.0

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.analysis.block_means import block_sums
-from destripe_core.analysis.ripple import block_width
 from destripe_core.arrays import Floats, Mask
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.stripes.block_means import block_sums
+from destripe_core.stripes.ripple import block_width
 
 
 def measure_roughness(image: NDArray[Any], present: Mask) -> Floats:

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from destripe_core.analysis.ripple import capped
 from destripe_core.arrays import Floats, quantile
 from destripe_core.faults.matching import LEAST_UNITS, Stretch, match_stretch
 from destripe_core.faults.steps import sharp_part, usual_step
+from destripe_core.stripes.ripple import capped
 
 # In lines: eight sweeps at 4 km.
 _THICKEST = 32

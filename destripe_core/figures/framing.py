@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import Ripple, block_width
+from destripe_core.stripes.ripple import Ripple, block_width
 
 
 def value_range(image: NDArray[np.floating]) -> tuple[float, float]:

@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from destripe_core.agri.band import Band, Screening
 from destripe_core.agri.granule import Granule
 from destripe_core.agri.product import read_change, read_flags
-from destripe_core.agri.sample import sampled_columns
 from destripe_core.agri.sizes import column_stride
-from destripe_core.analysis.lines import block_scan_rows
-from destripe_core.analysis.ripple import measure_ripple
-from destripe_core.analysis.spectrum import measure_spectrum
 from destripe_core.arrays import Counts, Doubles
+from destripe_core.band import Band, Screening
 from destripe_core.figures.framing import quietest_window, value_range
 from destripe_core.figures.sheet import BLUE, DIVERGING, GREYS, MAGENTA, ORANGE, REVERSED_GREYS, Sheet, as_one_png
 from destripe_core.geometry import ScanGeometry, with_stride
 from destripe_core.records import BandOutcome, BandRecord, ProductRecord
+from destripe_core.sample import sampled_columns
+from destripe_core.stripes.lines import block_scan_rows
+from destripe_core.stripes.ripple import measure_ripple
+from destripe_core.stripes.spectrum import measure_spectrum
 
 _DETAIL_ROWS, _DETAIL_COLUMNS = 128, 176
 _OVERVIEW_ROWS, _OVERVIEW_COLUMNS = 260, 352

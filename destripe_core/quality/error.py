@@ -17,15 +17,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.analysis.lines import LineMap
-from destripe_core.analysis.ripple import Ripple, response
-from destripe_core.analysis.spectrum import harmonics, measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise
 from destripe_core.methods import scanline
 from destripe_core.methods.base import Estimate
 from destripe_core.solvers.boxes import box_maximum, box_mean
+from destripe_core.stripes.lines import LineMap
+from destripe_core.stripes.ripple import Ripple, response
+from destripe_core.stripes.spectrum import harmonics, measure_spectrum
 
 # The weights are averaged over this many samples along and across the lines: 240 columns by 9 rows.
 _REACH = (5, 3)

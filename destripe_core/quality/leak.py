@@ -12,12 +12,12 @@ from functools import cached_property
 
 import numpy as np
 
-from destripe_core.analysis.ripple import block_width
 from destripe_core.arrays import Field, Floats, Mask, Pixels
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.quality.error import Expectation
 from destripe_core.quality.windows import ratio
+from destripe_core.stripes.ripple import block_width
 from destripe_core.vectors import is_zero, load, total
 
 # The share of the stripes' power that may vary within one block unforeseen: fast drift, curvature, errors of the fit.

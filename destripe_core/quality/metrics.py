@@ -8,12 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from destripe_core.agri.band import Band
-from destripe_core.analysis.geometry_fit import EXPECTED_PEAK_RATIO
-from destripe_core.analysis.persistence import Persistence, measure_persistence
-from destripe_core.analysis.ripple import Ripple, measure_ripple
-from destripe_core.analysis.spectrum import harmonics, measure_spectrum
 from destripe_core.arrays import Counts, Field
+from destripe_core.band import Band
 from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise, measure_noise
 from destripe_core.quality import windows
@@ -24,6 +20,10 @@ from destripe_core.quality.steps import Steps
 from destripe_core.quality.windows import Calibrate, Windows, ratio
 from destripe_core.quality.worst import WorstStripe, worst_stripe
 from destripe_core.records import Metrics
+from destripe_core.stripes.geometry_fit import EXPECTED_PEAK_RATIO
+from destripe_core.stripes.persistence import Persistence, measure_persistence
+from destripe_core.stripes.ripple import Ripple, measure_ripple
+from destripe_core.stripes.spectrum import harmonics, measure_spectrum
 
 # Drift has no peak. Above this many cycles a row it outweighs the scene in long averages along the line.
 _DRIFT_FREQUENCY = 0.15

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import block_width
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.detection import Analysis
+from destripe_core.stripes.ripple import block_width
 
 # The slope between the two bands differs from cloud to cloud, so it is fitted in tiles of so many rows and blocks.
 _TILE = (16, 2)

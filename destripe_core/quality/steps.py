@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.analysis.lines import LineMap
-from destripe_core.analysis.ripple import capped, measure_steps
 from destripe_core.arrays import Field, Floats, Mask
 from destripe_core.faults.steps import usual_step
+from destripe_core.stripes.lines import LineMap
+from destripe_core.stripes.ripple import capped, measure_steps
 
 # A window is twice this long, and the next starts this far on.
 HALF_WINDOW = 8

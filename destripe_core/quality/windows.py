@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from destripe_core.analysis.ripple import Ripple, block_width
 from destripe_core.arrays import Counts, Doubles, Field
+from destripe_core.stripes.ripple import Ripple, block_width
 
 Calibrate = Callable[[Doubles | Counts], NDArray[Any]]
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from destripe_core.agri.band import Band
 from destripe_core.agri.chunks import write_array
 from destripe_core.agri.instrument import DISK_SIZE, SPACE, Channel, agri_geometry, channels_of
 from destripe_core.agri.names import GranuleName
 from destripe_core.arrays import Counts, Doubles, Floats
+from destripe_core.band import Band
 from destripe_core.geometry import ScanGeometry
 from destripe_core.parallel.strips import strips
 from destripe_core.parallel.threads import parallel_map

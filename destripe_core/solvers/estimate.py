@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from destripe_core.analysis.ripple import Ripple
 from destripe_core.arrays import Field, Floats
+from destripe_core.stripes.ripple import Ripple
 
 DIVERGED = "the solver diverged"
 

@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.analysis.lines import LANCZOS, STEPS, TAPS
 from destripe_core.arrays import Doubles, Floats, Mask
 from destripe_core.detection import Analysis
 from destripe_core.geometry import EARTH_RADIANS
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.stripes.lines import LANCZOS, STEPS, TAPS
 
 # Positions are computed at every so many rows and columns, and are linear in between to well under 0.01 row.
 _KNOTS = 32

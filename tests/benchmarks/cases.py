@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from destripe_core import ScanGeometry, agri_geometry
-from destripe_core.agri.band import Band
 from destripe_core.agri.instrument import channels_of, neighbour_of
+from destripe_core.band import Band
 from destripe_core.simulation.faults import Faults
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import StripeModel, stripe_layer

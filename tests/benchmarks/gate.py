@@ -12,14 +12,14 @@ from multiprocessing import get_context
 import numpy as np
 
 from destripe_core import detect, kernels
-from destripe_core.analysis.geometry_fit import fit_geometry
-from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.correction import attempt, correct_band
 from destripe_core.diagnosis import diagnose
 from destripe_core.methods import METHODS, parse_parameters
 from destripe_core.quality.gate import Gate
 from destripe_core.quality.metrics import Baseline
 from destripe_core.recipe import DetectionLimits, Trial
+from destripe_core.stripes.geometry_fit import fit_geometry
+from destripe_core.stripes.ripple import measure_ripple
 from tests.benchmarks.cases import KINDS, SOURCES, make_case
 from tests.benchmarks.common import main, table
 

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from destripe_core import agri_geometry
-from destripe_core.agri.band import Band
 from destripe_core.agri.granule import open_granule
+from destripe_core.band import Band
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
 from tests.benchmarks.common import DATA, real_disk
 

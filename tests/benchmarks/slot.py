@@ -17,9 +17,9 @@ import h5py
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.agri.band import Band
 from destripe_core.agri.chunks import Codec, Effort, read_array
 from destripe_core.agri.instrument import channels_at
+from destripe_core.band import Band
 from destripe_core.parallel.strips import strips
 from destripe_core.parallel.threads import parallel_map
 from destripe_core.simulation.granules import Simulation

@@ -5,15 +5,15 @@ from functools import cache
 
 import numpy as np
 
-from destripe_core.agri.band import Band
-from destripe_core.analysis.geometry_fit import fit_geometry
-from destripe_core.analysis.ripple import measure_ripple
+from destripe_core.band import Band
 from destripe_core.correction import correct_band
 from destripe_core.diagnosis import diagnose
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
+from destripe_core.stripes.geometry_fit import fit_geometry
+from destripe_core.stripes.ripple import measure_ripple
 from tests.support import gain_db
 
 STRIP = Simulation(rows=range(400, 880), columns=range(900, 1924), strength=0)

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import block_width, measure_ripple, second_difference
 from destripe_core.arrays import Field, quantile
+from destripe_core.stripes.ripple import block_width, measure_ripple, second_difference
 
 
 @given(st.integers(1, 300), st.floats(0, 1), st.sampled_from(["f8", "u2"]))

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from destripe_core.agri.instrument import channels_of
-from destripe_core.analysis.geometry_fit import fit_geometry
-from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.comparison import Subject, compare
 from destripe_core.correction import correct_band
 from destripe_core.diagnosis import diagnose
@@ -13,6 +11,8 @@ from destripe_core.methods import parse_parameters
 from destripe_core.quality.metrics import Baseline, measure_band
 from destripe_core.recipe import Recipe
 from destripe_core.simulation.stripes import StripeModel
+from destripe_core.stripes.geometry_fit import fit_geometry
+from destripe_core.stripes.ripple import measure_ripple
 from tests.core.bands import STRIP, clean, judged
 from tests.support import SMALL, gain_db
 

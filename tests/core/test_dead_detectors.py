@@ -6,10 +6,10 @@ import xarray
 
 from destripe_core import ScanGeometry, agri_geometry, destripe, detect
 from destripe_core.agri.instrument import INVALID
-from destripe_core.analysis.gaps import Bridged, bridged
 from destripe_core.arrays import Field
 from destripe_core.methods import METHODS
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
+from destripe_core.stripes.gaps import Bridged, bridged
 from tests.core.bands import STEADY, STRIP, clean, judged, striped
 from tests.support import CURVED, cloudy_scene
 

@@ -6,11 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from destripe_core import agri_geometry, kernels
-from destripe_core.agri import sample
-from destripe_core.agri.band import Band
-from destripe_core.analysis.geometry_fit import fit_geometry
-from destripe_core.analysis.ripple import measure_ripple
+from destripe_core import agri_geometry, kernels, sample
+from destripe_core.band import Band
 from destripe_core.correction import correct_band
 from destripe_core.detection import analyse
 from destripe_core.diagnosis import diagnose
@@ -20,6 +17,8 @@ from destripe_core.quality.gate import Gate
 from destripe_core.recipe import DetectionLimits, Trial
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import StripeModel
+from destripe_core.stripes.geometry_fit import fit_geometry
+from destripe_core.stripes.ripple import measure_ripple
 from tests.support import gain_db
 
 FINE = Simulation(resolution=1000, rows=range(1600, 2400), columns=range(6000, 9001), bands=(2,))

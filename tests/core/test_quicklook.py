@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from destripe_core.agri.band import Band
 from destripe_core.agri.instrument import channels_at
+from destripe_core.band import Band
 from destripe_core.figures.quicklook import _quiet_window
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from destripe_core import destripe
-from destripe_core.analysis.response import TABLE_LEVELS, Response
-from destripe_core.analysis.ripple import Ripple
+from destripe_core.stripes.response import TABLE_LEVELS, Response
+from destripe_core.stripes.ripple import Ripple
 from tests.core.bands import clean, judged, striped
 
 

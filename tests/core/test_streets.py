@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from destripe_core import detect
-from destripe_core.analysis.ripple import measure_ripple
 from destripe_core.arrays import Field, split_missing
+from destripe_core.stripes.ripple import measure_ripple
 from tests.core.bands import STEADY, clean, judged, striped
 from tests.support import CURVED, cloudy_scene
 

@@ -16,7 +16,6 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import Ripple, measure_ripple, second_difference
 from destripe_core.arrays import Floats
 from destripe_core.detection import Analysis
 from destripe_core.methods.base import Estimate, Method
@@ -26,6 +25,7 @@ from destripe_core.methods.scanline.layer import Layer
 from destripe_core.methods.scanline.scene_waves import scene_in
 from destripe_core.models import Model
 from destripe_core.solvers.boxes import box_maximum
+from destripe_core.stripes.ripple import Ripple, measure_ripple, second_difference
 
 # The precision of a block mean for each unit of pixel weight, by the stride of its second difference.
 _FIRST_PASS = 0.25
@@ -65,7 +65,7 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
         return Estimate(layer.stripes(steady), on_whole_rows=partial(layer.on_whole_rows, steady))
 
     solver = DriftSolver(lines, parameters.strength * model.spectrum, model.variance)
-    first = _without_outliers(analysis, _unrest(analysis))
+    first = _without_outliers(analysis, _excess_variance(analysis))
     steps = _FIRST_PASS_STEPS_IF_RESTLESS if model.restless.any() else _FIRST_PASS_STEPS
     drift = lines.to_rows(solver.solve([(first, _FIRST_PASS)], steps, parameters.tolerance))
 
@@ -86,7 +86,7 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     )  # fmt: skip
 
 
-def _unrest(analysis: Analysis) -> Floats | np.float32:
+def _excess_variance(analysis: Analysis) -> Floats | np.float32:
     """How many times the calm lines' variance is to be expected at each [block, row]."""
     model = analysis.drift
     if not model.restless.any():
@@ -98,10 +98,12 @@ def _calm_variance(analysis: Analysis) -> float:
     return max(float(analysis.drift.variance.min()), 0.3)
 
 
-def _without_outliers(analysis: Analysis, unrest: Floats | np.float32) -> Ripple:
+def _without_outliers(analysis: Analysis, excess_variance: Floats | np.float32) -> Ripple:
     """An edge along the rows is quiet along them. Only its size tells it from drift, and keeps it out of a pass."""
     ripple, model = analysis.remainder, analysis.drift
-    usual = max(model.persistence.variance, float(model.variance.min())) + _calm_variance(analysis) * (unrest - 1)
+    usual = max(model.persistence.variance, float(model.variance.min())) + _calm_variance(analysis) * (
+        excess_variance - 1
+    )
     excess = box_maximum(np.minimum(ripple.mean * ripple.mean / np.float32(_OUTLIER**2 * usual), 1e6), 1, 5)
     excess *= excess
     excess += 1

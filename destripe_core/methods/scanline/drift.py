@@ -16,12 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from destripe_core.analysis.lines import LineMap, gather, scatter
-from destripe_core.analysis.ripple import Ripple, second_difference
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.methods.scanline.preconditioner import Preconditioner
 from destripe_core.solvers.cosines import from_cosines, to_cosines
+from destripe_core.stripes.lines import LineMap, gather, scatter
+from destripe_core.stripes.ripple import Ripple, second_difference
 
 # The modes are padded to a multiple of this, for which the transform is quick.
 _MULTIPLE = 4

@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import Guide
 from destripe_core.arrays import Field, Floats, Mask, Pixels
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.stripes.ripple import Guide
 
 _TILE_ROWS, _TILE_COLUMNS = 16, 32
 # In the guide's units squared. It pulls the slope to 0 where the guide shows nothing but its noise.

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from destripe_core.analysis.pattern import LEVEL_LIMIT
-from destripe_core.analysis.response import LAST_LEVEL, TABLE_LEVELS
-from destripe_core.analysis.ripple import block_width
 from destripe_core.arrays import Doubles, Field, Floats, Mask, Pixels
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.stripes.pattern import LEVEL_LIMIT
+from destripe_core.stripes.response import LAST_LEVEL, TABLE_LEVELS
+from destripe_core.stripes.ripple import block_width
 from destripe_core.vectors import LANES, clip, floor, is_zero, load, look_up, spread, store
 
 

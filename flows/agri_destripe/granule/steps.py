@@ -29,10 +29,10 @@ from .sandbox import reads_only
 from .workbench import Part, Workbench
 
 if TYPE_CHECKING:
-    from destripe_core.agri.band import Band
-    from destripe_core.analysis.ripple import Ripple
     from destripe_core.arrays import Field
+    from destripe_core.band import Band
     from destripe_core.diagnosis import Diagnosis
+    from destripe_core.stripes.ripple import Ripple
 
 
 @reads_only
@@ -95,8 +95,8 @@ def unpack_the_rest(copy: Copy) -> list[Channel]:
 
 def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
     """Find each band's flags, and fit one scan geometry to all, so that the strong lend theirs to the weak."""
-    from destripe_core.analysis.geometry_fit import fit_geometry
-    from destripe_core.analysis.ripple import measure_ripple
+    from destripe_core.stripes.geometry_fit import fit_geometry
+    from destripe_core.stripes.ripple import measure_ripple
 
     stride = column_stride(header.shape)
 
@@ -152,7 +152,7 @@ def _diagnosed(
     bench: Workbench, stride: int, geometry: ScanGeometry, recipe: Recipe, guide: Channel | None
 ) -> tuple[Band, Diagnosis]:
     from destripe_core import diagnosis
-    from destripe_core.analysis.ripple import Ripple
+    from destripe_core.stripes.ripple import Ripple
 
     band, lead = bench.band(stride), guide_field(bench.copy, guide, stride) if guide else None
     surveyed = bench.take(Part.RIPPLE) if stride == bench.stride else None
@@ -162,9 +162,9 @@ def _diagnosed(
 
 def neighbour_band(copy: Copy, channel: Channel, stride: int = 1) -> Band | None:
     """The band that checks this one's correction, as it came. It is the same whichever bands are selected."""
-    from destripe_core.agri.band import Band
     from destripe_core.agri.granule import open_granule
-    from destripe_core.agri.sample import sampled
+    from destripe_core.band import Band
+    from destripe_core.sample import sampled
 
     with open_granule(copy.path, copy.file_name) as granule:
         if (other := neighbour_of(channel, granule.header.channels)) is None:

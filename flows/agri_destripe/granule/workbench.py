@@ -16,8 +16,8 @@ from .fetch import Copy
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from destripe_core.agri.band import Band
     from destripe_core.agri.layers import Change
+    from destripe_core.band import Band
 
 
 class Part(StrEnum):
@@ -83,7 +83,7 @@ class Workbench:
 
     def screen(self) -> None:
         """Find the flags and the histogram of the counts, once."""
-        from destripe_core.agri.band import Band
+        from destripe_core.band import Band
 
         band = Band(self.channel, self.load(Part.COUNTS), self.load(Part.TABLE))
         if band.flags is not None:
@@ -92,8 +92,8 @@ class Workbench:
 
     def band(self, stride: int = 1, part: Part = Part.COUNTS) -> Band:
         """After `screen`. The corrected counts have the same pixels flagged and saturated as the original."""
-        from destripe_core.agri.band import Band, Screening
-        from destripe_core.agri.sample import sampled
+        from destripe_core.band import Band, Screening
+        from destripe_core.sample import sampled
 
         def load() -> Band:
             flags = self.load(Part.SCREENED) if self.has(Part.SCREENED) else None

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from destripe_core.agri.band import Band, count_values
 from destripe_core.agri.instrument import INVALID, SPACE, Channel
+from destripe_core.band import Band, count_values
 
 
 def band_of(counts, entries=4096):

@@ -3,8 +3,8 @@
 import pytest
 
 from destripe_core import agri_geometry
-from destripe_core.agri.band import Band
 from destripe_core.agri.granule import open_granule
+from destripe_core.band import Band
 from destripe_core.detection import analyse
 
 

@@ -3,14 +3,14 @@ import pytest
 from scipy import fft
 
 from destripe_core import destripe
-from destripe_core.analysis.lines import LineMap, block_scan_rows
-from destripe_core.analysis.ripple import Ripple
 from destripe_core.arrays import Field, split_missing
 from destripe_core.detection import analyse
 from destripe_core.methods import scanline
 from destripe_core.methods.scanline.drift import DriftSolver
 from destripe_core.methods.scanline.scene_waves import scene_in
 from destripe_core.simulation.stripes import StripeModel, stripe_layer
+from destripe_core.stripes.lines import LineMap, block_scan_rows
+from destripe_core.stripes.ripple import Ripple
 from tests.benchmarks.forms import FORMS
 from tests.benchmarks.scenes import abi_scene, disk_scene, striped, usual_stripes
 from tests.support import CURVED, cloudy_scene, gain_db

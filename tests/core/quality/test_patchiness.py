@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from destripe_core.analysis.patchiness import patchiness
 from destripe_core.quality.gate import Gate
+from destripe_core.stripes.patchiness import patchiness
 from tests.core.bands import STEADY, clean, judged, striped
 
 WAVE = np.tile(np.sin(2 * np.pi * np.arange(960, dtype="f4") / 3.95), (120, 1))

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from destripe_core.agri.instrument import INVALID, Channel
-from destripe_core.analysis.gaps import bridged
 from destripe_core.arrays import Counts, Doubles, Field, Floats, Mask
 from destripe_core.faults.flags import DAMAGE, Flags, find_flags
 from destripe_core.faults.saturated import piled_up
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.parallel.strips import strips
+from destripe_core.stripes.gaps import bridged
 
 _RUN = 64
 

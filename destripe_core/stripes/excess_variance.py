@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import WHITE_GAIN
 from destripe_core.arrays import Doubles, Floats, Mask
 from destripe_core.kernels import kernel
+from destripe_core.stripes.ripple import WHITE_GAIN
 
 # In blocks. The first is that of the drift's measured variance; cloud has faded at the second.
 _LAGS = (2, 6)

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.analysis.lines import block_scan_rows
-from destripe_core.analysis.ripple import Ripple
-from destripe_core.analysis.spectrum import Spectrum, harmonics, measure_evened, measure_spectrum
 from destripe_core.arrays import Doubles
 from destripe_core.geometry import ScanGeometry, whole_columns
 from destripe_core.parallel.threads import parallel_map
+from destripe_core.stripes.lines import block_scan_rows
+from destripe_core.stripes.ripple import Ripple
+from destripe_core.stripes.spectrum import Spectrum, harmonics, measure_evened, measure_spectrum
 
 # A peak is this many times the local median. Noise does that with a chance of at most 2 ** -25 a frequency.
 PEAK_RATIO = 25.0

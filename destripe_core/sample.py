@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from destripe_core.agri.band import Band
+from destripe_core.band import Band
 from destripe_core.parallel.strips import strips
 
 _STRIP_PIXELS = 2**23

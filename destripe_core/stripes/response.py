@@ -20,9 +20,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from destripe_core.analysis.ripple import Ripple, response
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.kernels import in_parallel, inline, inner, kernel
+from destripe_core.stripes.ripple import Ripple, response
 
 _KNOTS, _LEVEL_BINS, _PHASE_BINS_A_LINE = 9, 32, 16
 # How far the response reaches beyond each end knot, as a multiple of the distance between those.

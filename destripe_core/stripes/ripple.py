@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from destripe_core.analysis.block_means import BLOCK, STRIP_ROWS, reduce_strips
-from destripe_core.analysis.streets import find_streets, usual_on_rows
 from destripe_core.arrays import Doubles, Field, Floats, Mask, quantile
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.stripes.block_means import BLOCK, STRIP_ROWS, reduce_strips
+from destripe_core.stripes.streets import find_streets, usual_on_rows
 from destripe_core.vectors import LANES, load, store
 
 # The ripple's variance for noise of variance 1 that is independent from row to row.

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from destripe_core.analysis.lines import LineMap
-from destripe_core.analysis.ripple import WHITE_GAIN
 from destripe_core.arrays import Doubles, Floats, quantile
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.stripes.lines import LineMap
+from destripe_core.stripes.ripple import WHITE_GAIN
 
 # In blocks. The first two judge whether there are stripes; all of them give the drift's spectrum.
 _LAGS = np.array([2, 3, 4, 6, 9, 14, 21, 32, 48])

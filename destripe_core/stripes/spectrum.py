@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from destripe_core.analysis.ripple import Ripple, block_centres
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.kernels import kernel
+from destripe_core.stripes.ripple import Ripple, block_centres
 
 # Curved lines cross the rows at every phase, so frequencies above half a cycle a row can be told from their aliases.
 HIGHEST_FREQUENCY = 0.6

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from destripe_core.analysis.ripple import Ripple, block_centres
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.stripes.ripple import Ripple, block_centres
 from destripe_core.vectors import load_eight, store_whole, total
 
 TAPS = 8

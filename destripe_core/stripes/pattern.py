@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.analysis.patchiness import patchiness
-from destripe_core.analysis.response import Response, fit_response
-from destripe_core.analysis.ripple import Ripple, response
-from destripe_core.analysis.spectrum import harmonics
-from destripe_core.analysis.tall_sweeps import on_sloping_blocks, refined
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.stripes.patchiness import patchiness
+from destripe_core.stripes.response import Response, fit_response
+from destripe_core.stripes.ripple import Ripple, response
+from destripe_core.stripes.spectrum import harmonics
+from destripe_core.stripes.tall_sweeps import on_sloping_blocks, refined
 
 # The scene's level, in standard deviations, beyond which a tile's own gain is not extrapolated.
 LEVEL_LIMIT = 4.0

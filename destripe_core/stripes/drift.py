@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from destripe_core.analysis.lines import LineMap
-from destripe_core.analysis.persistence import Persistence, measure_persistence, power_law
-from destripe_core.analysis.ripple import Ripple, capped
 from destripe_core.arrays import Doubles, Mask
-from destripe_core.faults.unrest import line_variances
+from destripe_core.stripes.excess_variance import line_variances
+from destripe_core.stripes.lines import LineMap
+from destripe_core.stripes.persistence import Persistence, measure_persistence, power_law
+from destripe_core.stripes.ripple import Ripple, capped
 
 # A large scene makes the faintest streakiness certain. So drift must also be a real share of the ripple, and not
 # vanish in the noise of single pixels, which is about one unit of the field.

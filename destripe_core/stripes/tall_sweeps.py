@@ -15,10 +15,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.analysis.response import Response, fit_response
-from destripe_core.analysis.ripple import Ripple, measure_ripple
 from destripe_core.arrays import Doubles, Field, Floats
 from destripe_core.solvers.enlarging import heightened, widened
+from destripe_core.stripes.response import Response, fit_response
+from destripe_core.stripes.ripple import Ripple, measure_ripple
 
 # These were chosen on enlarged real scenes like those of `tests/benchmarks/slot.py`.
 # The wide ripple's stride as a share of the sweep, and the highest frequency that it is used for, in cycles a stride.
