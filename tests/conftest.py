@@ -1,58 +1,19 @@
 """The fixtures that all tests share."""
 
-import ctypes
-import gc
 import os
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 
-import certifi
 import pytest
 from hypothesis import settings
 
-from agri_destripe.granule import sandbox
 from tests.isolation import isolate
 
-# With Prefect, moto and satpy loaded, each full collection walks millions of objects.
-gc.set_threshold(20_000, 10, 10)
-# This process keeps the memory that it frees, since fresh memory costs a page fault for every 4 kB.
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
-with suppress(AttributeError):  # Only glibc has these.
-    for _option, _value in ((_M_TRIM_THRESHOLD, 2**30), (_M_MMAP_MAX, 0), (_M_ARENA_MAX, 1)):
-        ctypes.CDLL(None).mallopt(_option, _value)
 _HOME = tempfile.TemporaryDirectory(prefix="agri-destripe-home-")
 isolate(_HOME.name)
-# No test speaks TLS, and each HTTP client would take 50 ms to load every authority's certificate.
-_END = "-----END CERTIFICATE-----\n"
-os.environ["SSL_CERT_FILE"] = f"{_HOME.name}/one.pem"
-Path(os.environ["SSL_CERT_FILE"]).write_text(certifi.contents().partition(_END)[0] + _END)
-# Starting a child takes as long as ten of the tests' granules.
-sandbox._MOST_USES = 10_000
 _BATCHES = {"BATCH_SIZE": "100", "FLUSH_INTERVAL": "1"}
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
-
-
-@pytest.hookimpl(trylast=True)  # After the system tests have been left out.
-def pytest_collection_modifyitems(items):
-    """Each worker starts with one half of the list, so only the first has to start a Prefect server.
-
-    It then runs the old release, which has kernels of its own. Meanwhile the second compiles today's for both.
-    """
-    items.sort(key=lambda item: item.path.stem != "test_0_1")
-    items.sort(key=lambda item: {"prefect_url", "served"}.isdisjoint(getattr(item, "fixturenames", ())))
-    middle, compiling = len(items) // 2, [item for item in items if item.path.stem == "test_real_disk"]
-    others = [item for item in items if item not in compiling]
-    items[:] = others[:middle] + compiling + others[middle:]
-
-
-def pytest_collection_finish():
-    gc.freeze()
-
-
-def pytest_sessionfinish():
-    gc.freeze()  # Pytest collects once more on leaving.
 
 
 @pytest.fixture(autouse=True)
