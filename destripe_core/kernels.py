@@ -12,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -106,6 +107,13 @@ def load_cached() -> None:
 @kernel
 def _nothing() -> None:
     pass
+
+
+def needs_compiling() -> bool:
+    """Whether no kernel has been cached since this copy of the package was installed, so that a run will be slow."""
+    folder = _nothing.stats.cache_path  # type: ignore[attr-defined]
+    installed = Path(__file__).stat().st_mtime
+    return folder is None or all(index.stat().st_mtime < installed for index in Path(folder).glob("*.nbi"))
 
 
 def fft_threads(values: NDArray[Any]) -> int:
