@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
+from scipy import ndimage
 
 from destripe_core.arrays import Floats
 from destripe_core.methods.base import Estimate, on_scan_lines
 from destripe_core.solvers.admm import Binned, Problem, pair_weights, solve
-from destripe_core.solvers.boxes import box_mean, box_spread
 from destripe_core.solvers.holes import fill_across
 from destripe_core.solvers.scan_view import ScanView
 
@@ -38,12 +38,28 @@ class Parameters(Binned):
 def edge_weights(view: ScanView, parameters: Parameters) -> Floats:
     """Equations 9 and 10. The smooth part is the mean over one sweep, in which a pattern cancels."""
     filled = fill_across(view.values, view.valid)
-    smooth = box_mean(filled, view.detectors or _SMOOTHED_LINES, 1)
-    strength = box_spread(smooth, 3)
-    strength *= box_spread(np.subtract(filled, smooth, out=smooth), parameters.edge_window)
+    smooth = _window_mean(filled, (view.detectors or _SMOOTHED_LINES, 1))
+    strength = _window_spread(smooth, 3)
+    strength *= _window_spread(np.subtract(filled, smooth, out=smooth), parameters.edge_window)
     strength *= view.valid
     flat = strength <= parameters.edge_threshold * strength.max()
     return np.where(flat, np.float32(1), np.float32(parameters.edge_weight))
+
+
+def _window_mean(values: Floats, size: tuple[int, int]) -> Floats:
+    """In a sliding window, which shrinks at the image's edges."""
+    mean: Floats = ndimage.uniform_filter(values, size, mode="constant")
+    for axis, side in enumerate(size):
+        inside = ndimage.uniform_filter1d(np.ones(values.shape[axis], values.dtype), side, mode="constant")
+        mean /= np.expand_dims(inside, 1 - axis)
+    return mean
+
+
+def _window_spread(values: Floats, side: int) -> Floats:
+    """The standard deviation in a sliding square."""
+    variance = _window_mean(np.square(values), (side, side))
+    variance -= np.square(_window_mean(values, (side, side)))
+    return np.sqrt(variance.clip(0))
 
 
 def estimate(view: ScanView, parameters: Parameters) -> Estimate:

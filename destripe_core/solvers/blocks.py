@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from destripe_core.arrays import Floats, Mask
 from destripe_core.kernels import in_parallel, kernel
-from destripe_core.solvers.boxes import box_mean
 
 
 def bin_columns(values: Floats, valid: Mask, width: int) -> tuple[Floats, Mask]:
@@ -18,7 +18,7 @@ def bin_columns(values: Floats, valid: Mask, width: int) -> tuple[Floats, Mask]:
     if width == 1:
         return values, valid
     starts = np.arange(0, values.shape[1], width)
-    roughness = box_mean(np.square(np.diff(values, axis=1, append=values[:, -1:])), 2, 7)
+    roughness = ndimage.uniform_filter(np.square(np.diff(values, axis=1, append=values[:, -1:])), (2, 7))
     weight = (valid[1:] & valid[:-1]) / (roughness[1:] + np.float32(1))
     total, steps = (np.add.reduceat(part, starts, axis=1) for part in (weight, weight * np.diff(values, axis=0)))
     binned = np.zeros((len(values), len(starts)), np.float32)
