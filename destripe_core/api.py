@@ -16,7 +16,7 @@ from destripe_core.faults.clipped import clipping_faults
 from destripe_core.faults.flags import Flag, Flags, screened
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, kernel
-from destripe_core.methods import DEFAULT_METHOD, find_method, parse_parameters
+from destripe_core.methods import DEFAULT_METHOD, check_memory, find_method, parse_parameters
 from destripe_core.orientation import Orientation
 from destripe_core.records import Detection
 
@@ -96,6 +96,7 @@ def destripe(
     Raises:
         ValueError: The method, a parameter or the image's shape is wrong, or the parameters make the solver diverge.
         TypeError: The image does not hold real numbers.
+        MemoryError: The method needs more memory than the machine has. This is raised before any work is done.
 
     >>> noise = np.random.default_rng(0).normal(size=(400, 300))
     >>> result = destripe(noise + np.resize([1, 0, -2, 0, 1], 400)[:, None])
@@ -103,6 +104,7 @@ def destripe(
     True
     """
     checked = parse_parameters(method, parameters)
+    check_memory(method, np.shape(image))
     orientation, data, valid, flags, analysis = _examine(image, geometry or ScanGeometry())
     estimate = find_method(method).estimate(analysis, checked)
     if estimate.diverged:

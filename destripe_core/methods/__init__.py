@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING
 from pydantic import ValidationError
 
 from destripe_core.messages import describe_problems, unknown
+from destripe_core.methods.memory import NotEnoughMemory, check_memory
 
 if TYPE_CHECKING:
     from destripe_core.methods.base import Method
     from destripe_core.models import Model
+
+__all__ = ["DEFAULT_METHOD", "METHODS", "NotEnoughMemory", "check_memory", "find_method", "parse_parameters"]
 
 DEFAULT_METHOD = "scanline"
 METHODS = {

@@ -6,24 +6,20 @@ it a place and its memory, and the first is let in whatever else is running.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, channels_at
 from destripe_core.agri.names import GranuleName
-from destripe_core.methods import DEFAULT_METHOD
+from destripe_core.methods.memory import extra_gigabytes, machine_gigabytes
 
 from ..settings import Settings
 
 # A whole run with every band corrected by the default method, by resolution. docs/benchmarks.md has what was measured.
 _DISK_GIGABYTES = {4000: 1.0, 2000: 2.0, 1000: 2.0, 500: 3.5}
-# The other methods hold a whole band several times over. A regional strip is at most half of a disk.
-_OTHER_METHODS_BYTES_A_PIXEL, _STRIP_SHARE = 85, 0.5
+# A regional strip is at most half of a disk.
+_STRIP_SHARE = 0.5
 _SHARE_OF_THE_MACHINE = 0.75
-_CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 def is_urgent(name: GranuleName) -> bool:
@@ -48,7 +44,7 @@ class Barred:
 class Admission:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._places = settings, settings.watch.concurrency
-        self._budget = settings.watch.memory_gigabytes or _SHARE_OF_THE_MACHINE * _machine_gigabytes()
+        self._budget = settings.watch.memory_gigabytes or _SHARE_OF_THE_MACHINE * machine_gigabytes()
         self._gigabytes = cache(self._estimate)
 
     def gigabytes(self, name: GranuleName) -> float:
@@ -75,20 +71,7 @@ class Admission:
     def _estimate(self, platform: str, resolution: int, is_disk: bool) -> float:
         if platform not in PLATFORMS or resolution not in DISK_SIZE:  # It will be rejected unread.
             return _DISK_GIGABYTES[4000]
-        gigabytes = _DISK_GIGABYTES[resolution]
         methods = {name for c in channels_at(platform, resolution) for name in self._settings.methods(platform, c)}
-        if methods - {DEFAULT_METHOD}:
-            gigabytes += _OTHER_METHODS_BYTES_A_PIXEL * DISK_SIZE[resolution] ** 2 / 1e9
+        shape = DISK_SIZE[resolution], DISK_SIZE[resolution]
+        gigabytes = _DISK_GIGABYTES[resolution] + max((extra_gigabytes(name, shape) for name in methods), default=0)
         return gigabytes if is_disk else max(_STRIP_SHARE * gigabytes, _DISK_GIGABYTES[4000])
-
-
-def _machine_gigabytes() -> float:
-    """Or less, if a container or a systemd unit has a limit."""
-    limits, files = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")], ["memory/memory.limit_in_bytes"]
-    with suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2].lstrip("/"))
-        files += [str(group / "memory.max") for group in (own, *own.parents)]
-    for file in files:
-        with suppress(OSError, ValueError):
-            limits.append(int((_CONTROL_GROUPS / file).read_text()))
-    return min(limits) / 1e9
