@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from destripe_core.arrays import Floats, Mask, quantile
+from destripe_core.arrays import Floats, Mask
 from destripe_core.stripes.ripple import block_width
 
 # A seed's mean step, as a share of the range of the scene's levels. A noisy detector stays well below it.
@@ -46,7 +46,7 @@ def mark_garbled(
     sample = sample[np.isfinite(sample)]
     if not sample.size:
         return False
-    calm = quantile(sample, 0.25)
+    calm = float(np.quantile(sample, 0.25))
     least = max(_SEED_SHARE_OF_RANGE * _range_of_levels(image, present), _SEED_RATIO * calm)
     least = min(least, _SHARE_OF_FULL_SCALE * full_scale)
     rough = roughness > least
@@ -110,7 +110,7 @@ def _range_of_levels(image: NDArray[Any], present: Mask) -> float:
     """Between the 5% and 95% points of a sample, widened to what the extremes of a cloudy scene would span."""
     sample = np.s_[:: 1 + len(image) // 100, :: 1 + image.shape[1] // 200]
     values = image[sample][present[sample]]
-    return 1.25 * (quantile(values, 0.95) - quantile(values, 0.05)) if values.size else np.inf
+    return 1.25 * float(np.ptp(np.quantile(values, [0.05, 0.95]))) if values.size else np.inf
 
 
 def _wide_steps(image: NDArray[Any], present: Mask, wanted: Mask, columns: int) -> Floats:

@@ -18,7 +18,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage, special
 
-from destripe_core.arrays import Doubles, Floats, quantile
+from destripe_core.arrays import Doubles, Floats
 from destripe_core.faults.steps import sharp_part, usual_step
 
 # The least size in the field's units, and the least length.
@@ -209,7 +209,7 @@ def _contrast(means: Floats, total: Floats, edges: list[int]) -> float:
     others = total > 0
     others[edges] = False
     plain, scaled = (
-        sizes[edges].min() / (quantile(sizes[others], 0.68) + least)
+        sizes[edges].min() / (np.quantile(sizes[others], 0.68) + least)
         for sizes, least in ((np.abs(means), 0.1), (np.abs(means) * np.sqrt(total), 1e-6))
     )
     return float(np.sqrt(plain * scaled))

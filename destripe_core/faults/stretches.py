@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from destripe_core.arrays import Floats, quantile
+from destripe_core.arrays import Floats
 from destripe_core.faults.matching import LEAST_UNITS, Stretch, match_stretch
 from destripe_core.faults.steps import sharp_part, usual_step
 from destripe_core.stripes.ripple import capped
@@ -30,7 +30,7 @@ def find_stretches(steps: Floats, weight: Floats) -> list[Stretch]:
     if not sample.size or len(steps) < _CELL * _WINDOWS[0]:
         return []
     # Even a perfectly quiet block has drift, so its weight has a ceiling.
-    weight = capped(weight, 10 / (quantile(sample, 0.4) ** 2 + 0.25))
+    weight = capped(weight, 10 / (float(np.quantile(sample, 0.4)) ** 2 + 0.25))
     found: list[Stretch] = []
     left = steps.copy()
     # Stretches that lie close hide each other and spoil each other's match, so there are two rounds.

@@ -22,7 +22,6 @@ from destripe_core.detection import Analysis
 from destripe_core.faults.noise import Noise
 from destripe_core.methods import scanline
 from destripe_core.methods.base import Estimate
-from destripe_core.solvers.boxes import box_maximum, box_mean
 from destripe_core.stripes.lines import LineMap
 from destripe_core.stripes.ripple import Ripple, response
 from destripe_core.stripes.spectrum import harmonics, measure_spectrum
@@ -152,7 +151,7 @@ def _fault_error(analysis: Analysis) -> float:
         return 0.0
     ripple = analysis.remainder
     near = (analysis.lines.nearest(ndimage.binary_dilation(analysis.faults.touched)) > 0) & (ripple.quietness > 0)
-    near &= box_maximum(np.abs(analysis.faults.layer), 3, 3) > 1
+    near &= ndimage.maximum_filter(np.abs(analysis.faults.layer), 3) > 1
     if not near.any():
         return 0.0
     trust = np.sqrt(ripple.quietness[near] / (1 + ripple.quietness[near]))
@@ -186,7 +185,7 @@ def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]
         for weight, (ripple, _) in zip(weights, observed, strict=True)
     ) / max(float(weights[0].mean()), 1e-30)
     variance = lines.nearest(model.variance)[present]
-    information = np.log(np.maximum(box_mean(weights[0], *_REACH)[present] * variance, _INFORMATION[0]))
+    information = np.log(np.maximum(ndimage.uniform_filter(weights[0], _REACH)[present] * variance, _INFORMATION[0]))
 
     def hidden_share(seen: Doubles) -> Doubles:
         modes = model.spectrum[:, None]
