@@ -12,9 +12,9 @@ from pydantic import Field
 from scipy import ndimage
 
 from destripe_core.arrays import Floats
+from destripe_core.holes import fill_across
 from destripe_core.methods.base import Estimate, on_scan_lines
 from destripe_core.solvers.admm import Binned, Problem, pair_weights, solve
-from destripe_core.solvers.holes import fill_across
 from destripe_core.solvers.scan_view import ScanView
 
 _SMOOTHED_LINES = 5

@@ -10,14 +10,14 @@ from typing import Literal
 
 import numpy as np
 from pydantic import Field
+from scipy import fft
 
-from destripe_core.arrays import Floats, Mask
+from destripe_core.arrays import Doubles, Floats, Mask
+from destripe_core.holes import fill_along
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.methods.base import Estimate, on_scan_lines
 from destripe_core.models import Model
-from destripe_core.quality.windows import image_distortion
-from destripe_core.solvers.blocks import bin_columns, spread_columns
-from destripe_core.solvers.holes import fill_along
+from destripe_core.solvers.blocks import bin_columns, line_means, spread_columns
 from destripe_core.solvers.scan_view import ScanView
 
 _EPSILON = 1e-6
@@ -49,14 +49,24 @@ def estimate(view: ScanView, parameters: Parameters) -> Estimate:
         coarser, residual = residual, decompose(residual, valid, parameters.lambda0 / 2**level, parameters.sweeps)
         before, size, level = _rms(coarser, valid), _rms(residual, valid), level + 1
         if parameters.stop == "id":
-            old, new = (np.ma.masked_array(part[None], ~valid[None]) for part in (image, image - residual))
-            converged = (image_distortion(old, new) or 0) >= parameters.target_id
+            converged = _image_distortion(image, image - residual, valid) >= parameters.target_id
         elif converged := size <= goal:
             # Late levels halve the residual, so only as much of the last is given back as reaches the goal.
             residual = residual + (coarser - residual) * np.float32((goal - size) / (before - size) if level > 1 else 0)
         converged |= abs(before - size) <= _EPSILON * size
     stripes = spread_columns(fill_along(residual, valid), width, columns)
     return Estimate(stripes, level * parameters.sweeps, converged, {"bin_columns": width})
+
+
+def _image_distortion(before: Floats, after: Floats, valid: Mask) -> float:
+    """The paper's ID: 1 less the relative change of the power spectrum along the lines."""
+    old, new = _power_along(before, valid), _power_along(after, valid)
+    return float(1 - np.abs(new - old).sum() / old.sum()) if old.any() else 0.0
+
+
+def _power_along(values: Floats, valid: Mask) -> Doubles:
+    spectra = fft.rfft((values - line_means(values, valid)) * valid)
+    return np.asarray(np.square(np.abs(spectra)).sum(axis=0, dtype=np.float64))
 
 
 def _rms(values: Floats, valid: Mask) -> float:

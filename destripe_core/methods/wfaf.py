@@ -10,8 +10,9 @@ from pydantic import Field
 
 from destripe_core.arrays import Floats, Mask
 from destripe_core.methods.base import Estimate, on_scan_lines
+from destripe_core.solvers.blocks import line_means
 from destripe_core.solvers.scan_view import ScanView
-from destripe_core.solvers.wavelets import Decomposition, from_details, line_means
+from destripe_core.solvers.wavelets import Decomposition, from_details
 
 
 class Parameters(Decomposition):

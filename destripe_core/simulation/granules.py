@@ -20,7 +20,7 @@ from destripe_core.parallel.strips import strips
 from destripe_core.parallel.threads import parallel_map
 from destripe_core.simulation.scenes import Weather, on_earth
 from destripe_core.simulation.stripes import Levels, StripeModel, Stripes
-from destripe_core.solvers.enlarging import enlarged
+from destripe_core.upsampling import upsample
 
 _TOP, _TOP_REFLECTANCE = 4095, 1.3
 _NOISE_COUNTS = 1.2
@@ -97,7 +97,7 @@ class Simulation:
         for rows in strips(exact.shape):
             exact[rows] = _exact_counts(weather.part(rows), channel)
         for rows in strips(shape):
-            scene = enlarged(exact, factor, rows, shape[1])
+            scene = upsample(exact, factor, rows, shape[1])
             noisy = scene + _NOISE_COUNTS * rng.standard_normal(scene.shape, dtype=np.float32)
             truth[rows] = np.where(on_earth(geometry, rows, shape[1]), np.rint(noisy).clip(0, _TOP), SPACE)
         counts, model = truth.copy(), self.stripes.get(channel.number) or _usual_stripes(channel, self.strength)

@@ -14,7 +14,7 @@ from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
 from destripe_core.parallel.strips import strips
 from destripe_core.simulation.faults import Faults
-from destripe_core.solvers.enlarging import widened
+from destripe_core.upsampling import upsample_columns
 
 # The wavelengths by which the true lines wander.
 _WANDER_ROWS = (700, 1300, 2900)
@@ -121,7 +121,7 @@ class Stripes:
     def on(self, rows: slice, scene: Floats, levels: Levels) -> Floats:
         """What they add to those rows of the scene."""
         coarse = self._positions(rows)
-        taps = self._taps(widened(coarse, self._stride, self._columns))
+        taps = self._taps(upsample_columns(coarse, self._stride, self._columns))
 
         def on_grid(by_line: Floats) -> Floats:
             return np.asarray(sum(weight * by_line.take(line) for line, weight in taps))
@@ -130,7 +130,7 @@ class Stripes:
         if (varying := self._varying) is not None:
             columns, coarse_taps = np.arange(varying.shape[1]), taps if self._stride == 1 else self._taps(coarse)
             parts = (weight * varying.take(line * len(columns) + columns) for line, weight in coarse_taps)
-            layer += widened(np.asarray(sum(parts)), self._stride, self._columns)
+            layer += upsample_columns(np.asarray(sum(parts)), self._stride, self._columns)
         level = np.nan_to_num((scene - levels.mean) / levels.spread)
         if self._gain is not None:
             layer += level * on_grid(self._gain)

@@ -45,3 +45,9 @@ def _spread(start: int, stop: int, binned: Floats, left: NDArray[np.uint32], sha
         knots, following, line = binned[row], binned[row, 1:], out[row]
         for column in range(len(line)):
             line[column] = knots[left[column]] + share[column] * (following[left[column]] - knots[left[column]])
+
+
+def line_means(values: Floats, valid: Mask) -> Floats:
+    """[line, 1]; 0 for a line without data."""
+    total = np.where(valid, values, 0).sum(axis=1, keepdims=True)
+    return np.asarray(total / np.maximum(valid.sum(axis=1, keepdims=True), 1), np.float32)

@@ -11,9 +11,9 @@ from pydantic import AfterValidator, Field
 from scipy import ndimage
 
 from destripe_core.arrays import Floats, Mask
+from destripe_core.holes import fill_across
 from destripe_core.messages import unknown
 from destripe_core.models import Model
-from destripe_core.solvers.holes import fill_across
 from destripe_core.solvers.scan_view import ScanView
 
 
@@ -53,9 +53,3 @@ def from_details(
     for (rows, columns), details in reversed(kept):
         layer = pywt.idwt2((layer, (details, None, None)), parameters.wavelet, "smooth")[:rows, :columns]
     return np.asarray(layer)
-
-
-def line_means(values: Floats, valid: Mask) -> Floats:
-    """[line, 1]; 0 for a line without data."""
-    total = np.where(valid, values, 0).sum(axis=1, keepdims=True)
-    return np.asarray(total / np.maximum(valid.sum(axis=1, keepdims=True), 1), np.float32)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from destripe_core.arrays import Doubles, Field, Floats, Mask
-from destripe_core.solvers.holes import fill_across, spline_across
+from destripe_core.holes import fill_across, spline_across
 from destripe_core.stripes.ripple import WHITE_GAIN, Ripple, block_centres, block_width
 
 # In rows. The scene on one side of a taller gap says little about that on the other.

@@ -16,9 +16,9 @@ import numpy as np
 from scipy import ndimage
 
 from destripe_core.arrays import Doubles, Field, Floats
-from destripe_core.solvers.enlarging import heightened, widened
 from destripe_core.stripes.response import Response, fit_response
 from destripe_core.stripes.ripple import Ripple, measure_ripple
+from destripe_core.upsampling import upsample_columns, upsample_rows
 
 # These were chosen on enlarged real scenes like those of `tests/benchmarks/slot.py`.
 # The wide ripple's stride as a share of the sweep, and the highest frequency that it is used for, in cycles a stride.
@@ -86,4 +86,6 @@ def _shift(
     weighted = ripple.weight * slope
     shift = pooled(weighted * residual) / (pooled(weighted * slope) + expected**-2)
     shift = shift.clip(-2 * expected, 2 * expected).astype(np.float32)
-    return widened(heightened(shift, _TILE_BLOCKS, slice(0, len(scan_rows))), _TILE_ROWS, scan_rows.shape[1])
+    return upsample_columns(
+        upsample_rows(shift, _TILE_BLOCKS, slice(0, len(scan_rows))), _TILE_ROWS, scan_rows.shape[1]
+    )

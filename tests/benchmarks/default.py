@@ -14,9 +14,9 @@ import numpy as np
 from destripe_core import agri_geometry, destripe
 from destripe_core.arrays import Field, split_missing
 from destripe_core.detection import analyse
+from destripe_core.holes import fill_across, fill_along
 from destripe_core.methods import scanline
 from destripe_core.simulation.stripes import StripeModel
-from destripe_core.solvers.holes import fill_across, fill_along
 from tests.benchmarks.common import clocked, main, peak_megabytes, real_disk, table, timed
 from tests.benchmarks.forms import FORMS
 from tests.benchmarks.scenes import TRUE_DISK, abi_scene, disk_scene, striped, usual_stripes

@@ -5,9 +5,9 @@ import sys
 import numpy as np
 
 from destripe_core import ScanGeometry, agri_geometry, destripe
+from destripe_core.holes import fill_along
 from destripe_core.methods import METHODS
 from destripe_core.simulation.stripes import StripeModel
-from destripe_core.solvers.holes import fill_along
 from tests import references
 from tests.benchmarks.common import clocked, main, peak_megabytes, table
 from tests.benchmarks.scenes import TRUE_DISK, abi_scene, disk_scene, striped, usual_stripes

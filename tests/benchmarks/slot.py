@@ -24,7 +24,7 @@ from destripe_core.parallel.strips import strips
 from destripe_core.parallel.threads import parallel_map
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import Levels, StripeModel, Stripes
-from destripe_core.solvers.enlarging import enlarged
+from destripe_core.upsampling import upsample
 from tests.benchmarks.common import clocked, main, peak_megabytes, real_disk, table
 from tests.benchmarks.scenes import clean_band
 from tests.support import COMMAND
@@ -53,7 +53,7 @@ def enlarged_band(simulation, number, model=GAIN):
 
     def render(strip):
         within = slice(rows.start + strip.start, rows.start + strip.stop)
-        scene = enlarged(coarse, factor, within, columns.stop)[:, columns.start :]
+        scene = upsample(coarse, factor, within, columns.stop)[:, columns.start :]
         scene = np.rint(scene + np.random.default_rng([number, strip.start]).standard_normal(scene.shape, "f4")).clip(
             0, 4095
         )
