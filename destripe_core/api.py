@@ -112,7 +112,8 @@ def destripe(
     stripes: NDArray[Any] = estimate.stripes if data.dtype.name == "float32" else estimate.stripes.astype(np.float64)
     corrected, given = np.empty_like(stripes), np.ascontiguousarray(data, stripes.dtype)
     changed = np.ascontiguousarray(valid if flags is None else valid & (flags == 0))
-    if flags is not None and (faults := clipping_faults(data, flags, analysis)) is not None:
+    layer, middle = analysis.faults.layer, analysis.field.offset
+    if flags is not None and (faults := clipping_faults(data, flags, layer, middle)) is not None:
         clipped = faults != 0
         stripes[clipped], flags[clipped], changed[clipped] = faults[clipped], Flag.CLIPPED, True
     in_parallel(_separate, len(given), given, changed, stripes.dtype.type(analysis.field.unit), stripes, corrected)

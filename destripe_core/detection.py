@@ -12,6 +12,7 @@ import numpy as np
 
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.faults.lines import LineFaults, find_line_faults
+from destripe_core.faults.noise import Noise, drift_of_sweeps, interference, noisy_detector
 from destripe_core.geometry import ScanGeometry
 from destripe_core.records import Detection, Harmonic
 from destripe_core.stripes.drift import Drift, measure_drift
@@ -101,6 +102,23 @@ def analyse(
     return Analysis(
         field, geometry, scan_rows, lines, ripple, remainder, spectrum, pattern, faults, drift, detection, guide
     )
+
+
+def measure_noise(analysis: Analysis) -> Noise:
+    """The errors that no method can subtract. They enter only the findings and the stated error."""
+    field, lines, detectors = analysis.field, analysis.lines, analysis.geometry.detectors
+    noise = Noise(*noisy_detector(field, lines, detectors), *interference(field))
+    if isinstance(field, Bridged):
+        # An interpolated row shares its neighbours' drift, so the drift of sweeps cannot be measured here.
+        found = analysis.detection
+        share = field.unknown_mean(analysis.pattern.scan_rows, found.period) if found.period else 0.0
+        return replace(noise, dead_variance=share * (found.pattern_amplitude / field.unit) ** 2)
+    if not analysis.drift.is_worth_fitting:
+        return noise
+    known = analysis.pattern.stripe
+    if analysis.faults.layer is not None:
+        known = known + analysis.faults.layer
+    return replace(noise, sweep_variance=drift_of_sweeps(field, known, analysis.remainder, lines, detectors))
 
 
 def _find_pattern(

@@ -10,16 +10,16 @@ import numpy as np
 
 from destripe_core.arrays import Field
 from destripe_core.band import Band
-from destripe_core.detection import Analysis, analyse
-from destripe_core.faults.clipped import Clipped, find_clipped
+from destripe_core.detection import Analysis, analyse, measure_noise
+from destripe_core.faults.clipped import Clipped, clipped_counts
 from destripe_core.faults.flags import DAMAGE, Flag, Flags
-from destripe_core.faults.noise import Noise, measure_noise
+from destripe_core.faults.noise import Noise
 from destripe_core.geometry import ScanGeometry
 from destripe_core.parallel.strips import strips
 from destripe_core.recipe import DetectionLimits
 from destripe_core.records import BandOutcome, BandRecord, Detection, Flagged
 from destripe_core.sample import whole_strips
-from destripe_core.stripes.ripple import Ripple
+from destripe_core.stripes.ripple import Ripple, block_width
 
 # With less than this, no test can tell stripes from the scene.
 _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 16
@@ -53,7 +53,7 @@ def diagnose(
     analysis = analyse(field, geometry, fitted=True, guide=guide, ripple=ripple)
     if not analysis.ripple.weight.any():
         return _unusable(band, "no three adjacent rows have data")
-    found, noise, clipped = analysis.detection, measure_noise(analysis), find_clipped(band, analysis)
+    found, noise, clipped = analysis.detection, measure_noise(analysis), _find_clipped(band, analysis)
     flags = _flag_layer(band, clipped)
     has_faults = found.bad_lines or found.bad_stretches or found.restless_lines
     if not found.striped:
@@ -72,6 +72,21 @@ def diagnose(
 def _unusable(band: Band, reason: str) -> Diagnosis:
     flags = _flag_layer(band, None)
     return Diagnosis(_record(band, flags, BandOutcome.UNUSABLE, reason), flags)
+
+
+def _find_clipped(band: Band, analysis: Analysis) -> Clipped | None:
+    """In the whole band, if this is a sample."""
+    if analysis.faults.layer is None:
+        return None
+    offsets = analysis.faults.layer.T * np.float32(analysis.field.unit)
+    width, found = band.stride * block_width(band.counts.shape[1]), []
+    for rows, strip in whole_strips(band):
+        at, columns, bounds = clipped_counts(
+            strip.counts, strip.flags, band.usable_counts, band.saturated_counts, offsets[rows], width
+        )
+        found.append((at + rows.start, columns, bounds))
+    at, columns, bounds = map(np.concatenate, zip(*found, strict=True))
+    return Clipped((at, columns), bounds) if len(at) else None
 
 
 def _flag_layer(band: Band, clipped: Clipped | None) -> Flags | None:

@@ -6,17 +6,16 @@ field's units squared.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
 from destripe_core.arrays import Field, Floats
-from destripe_core.detection import Analysis
 from destripe_core.faults.roughness import measure_roughness
 from destripe_core.stripes.gaps import Bridged
 from destripe_core.stripes.lines import LineMap
-from destripe_core.stripes.ripple import WHITE_GAIN, capped, measure_steps
+from destripe_core.stripes.ripple import WHITE_GAIN, Ripple, capped, measure_steps
 
 # A peak at the sweep's frequency counts from this many times the median power around it.
 _PEAK_RATIO = 20.0
@@ -51,15 +50,6 @@ class Noise:
     dead_variance: float = 0.0
 
 
-def measure_noise(analysis: Analysis) -> Noise:
-    field, period = analysis.field, analysis.detection.period
-    noise = Noise(*_noisy_detector(analysis), *_interference(field))
-    if not isinstance(field, Bridged):  # An interpolated row shares its neighbours' drift, as a sweep's rows may.
-        return replace(noise, sweep_variance=_drift_of_sweeps(analysis))
-    share = field.unknown_mean(analysis.pattern.scan_rows, period) if period else 0.0
-    return replace(noise, dead_variance=share * (analysis.detection.pattern_amplitude / field.unit) ** 2)
-
-
 @dataclass(frozen=True)
 class _Peak:
     """The part of a quantity that repeats with each sweep.
@@ -88,14 +78,16 @@ def _locked_to_the_scan(values: Floats, weight: Floats, detectors: int, like: _P
     return _Peak(complex(amplitude[at]), at / length, float(power[at] / (floor + 1e-30)))
 
 
-def _noisy_detector(analysis: Analysis) -> tuple[float, int | None]:
-    """One noisy line in a sweep raises the mean variance by half the amplitude that it gives the variance."""
-    detectors, field = analysis.geometry.detectors, analysis.field
+def noisy_detector(field: Field, all_lines: LineMap, detectors: int) -> tuple[float, int | None]:
+    """The variance that a noisy detector adds, and a row on which it crosses the middle column.
+
+    One noisy line in a sweep raises the mean variance by half the amplitude that it gives the variance.
+    """
     if detectors < 2:
         return 0.0, None
     # A large image has blocks to spare.
-    some = np.s_[:: 1 + analysis.ripple.mean.size // _ENOUGH_BLOCKS]
-    lines = LineMap(np.ascontiguousarray(analysis.lines.position[some]), analysis.lines.lines)
+    some = np.s_[:: 1 + all_lines.position.size // _ENOUGH_BLOCKS]
+    lines = LineMap(np.ascontiguousarray(all_lines.position[some]), all_lines.lines)
     # The mean absolute step of Gaussian noise is 2 / √π of its rms.
     roughness = measure_roughness(field.pixels, field.valid).T[some]
     variance = np.float32(np.pi / 4 * field.scaling[1] ** 2) * np.square(roughness, order="C")
@@ -114,10 +106,10 @@ def _noisy_detector(analysis: Analysis) -> tuple[float, int | None]:
         return 0.0, None
     middle = lines.lines // 2 + np.arange(detectors)
     line = int(middle[np.cos(2 * np.pi * peak.frequency * middle + np.angle(peak.half)).argmax()])
-    return abs(peak.half), analysis.lines.row_of(len(analysis.ripple.mean) // 2, line)
+    return abs(peak.half), all_lines.row_of(len(all_lines.position) // 2, line)
 
 
-def _interference(field: Field) -> tuple[float, float | None]:
+def interference(field: Field) -> tuple[float, float | None]:
     """The variance and the wavelength of the narrow peaks in the ripple's spectrum along the rows."""
     rows, columns = field.shape
     tops = np.arange(0, rows - _PATCH_ROWS - 1, max(_PATCH_ROWS, rows // _MOST_STRIPS))
@@ -145,13 +137,17 @@ def _interference(field: Field) -> tuple[float, float | None]:
     return float(excess.sum() / WHITE_GAIN), _PATCH_COLUMNS / int(excess.argmax())
 
 
-def _drift_of_sweeps(analysis: Analysis) -> float:
-    """It makes one lasting step between lines in each sweep. One detector's drift makes two, which are opposite.
+def drift_of_sweeps(field: Field, known: Floats, remainder: Ripple, lines: LineMap, detectors: int) -> float:
+    """The variance of the drift that all the lines of a sweep share.
 
+    It makes one lasting step between lines in each sweep. One detector's drift makes two, which are opposite.
     Real sweeps also meet in seams, where cloud edges do not quite join up. Those steps fade within a few blocks.
+
+    Args:
+        known: The pattern and the faults of lines, on [block, row].
+        remainder: The field's ripple without those.
     """
-    detectors, remainder, lines = analysis.geometry.detectors, analysis.remainder, analysis.lines
-    if detectors < 3 or not analysis.drift.is_worth_fitting or len(remainder.mean) < 2 * _LASTING_BLOCKS:
+    if detectors < 3 or len(remainder.mean) < 2 * _LASTING_BLOCKS:
         return 0.0
     weight = ndimage.uniform_filter1d(capped(remainder.weight, 1), detectors, axis=1).clip(0) * (remainder.weight > 0)
     ripple, trust = lines.sampled(remainder.mean, weight)
@@ -165,8 +161,8 @@ def _drift_of_sweeps(analysis: Analysis) -> float:
 
     if (seen := shared(ripple, 1)).ratio < _PEAK_RATIO / 4 or not lasts(ripple, seen):
         return 0.0
-    steps, known = measure_steps(analysis.field)[0], analysis.pattern.stripe
-    steps[:, 1:] -= np.diff(known if analysis.faults.layer is None else known + analysis.faults.layer, axis=1)
+    steps = measure_steps(field)[0]
+    steps[:, 1:] -= np.diff(known, axis=1)
     steps = lines.to_lines(steps)
     if (own := shared(steps, 1)).ratio < _PEAK_RATIO * 0.6 or not lasts(steps, own):
         return 0.0

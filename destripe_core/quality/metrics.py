@@ -10,8 +10,8 @@ import numpy as np
 
 from destripe_core.arrays import Counts, Field
 from destripe_core.band import Band
-from destripe_core.detection import Analysis
-from destripe_core.faults.noise import Noise, measure_noise
+from destripe_core.detection import Analysis, measure_noise
+from destripe_core.faults.noise import Noise
 from destripe_core.quality import windows
 from destripe_core.quality.error import Expectation, uncorrected_variance, untouched_error
 from destripe_core.quality.leak import Sums, scene_leak
