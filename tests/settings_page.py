@@ -40,7 +40,7 @@ method = "none"
 method = "hmatv"
 ```
 
-[Operations](operations.md#buckets) has the keys of a table under `[stores]`.
+[S3 buckets](buckets.md#settings-for-one-bucket) has the keys of a table under `[stores]`.
 
 ## Every setting, at its default
 """
