@@ -11,7 +11,9 @@ from destripe_core.kernels import in_parallel, kernel
 def fill_along(values: Floats, valid: Mask) -> Floats:
     """Linear across each row's holes and level beyond its ends. A row without data becomes 0."""
     out = np.array(values, np.float32, order="C")
-    in_parallel(_fill, len(out), out, np.ascontiguousarray(valid))
+    for line, present in zip(out, valid, strict=True):
+        known, missing = np.flatnonzero(present), np.flatnonzero(~present)
+        line[missing] = np.interp(missing, known, line[known]) if known.size else 0
     return out
 
 
@@ -20,21 +22,11 @@ def fill_across(values: Floats, valid: Mask) -> Floats:
     return values if valid.all() else np.ascontiguousarray(fill_along(values.T, valid.T).T)
 
 
-@kernel
-def _fill(start: int, stop: int, values: Floats, valid: Mask) -> None:
-    for row in range(start, stop):
-        line, last = values[row], -1
-        for column in range(len(line)):
-            if valid[row, column]:
-                for gap in range(last + 1, column):
-                    share = 1.0 if last < 0 else (gap - last) / (column - last)
-                    line[gap] = share * line[column] + (1 - share) * line[max(last, 0)]
-                last = column
-        line[last + 1 :] = line[last] if last >= 0 else 0
-
-
 def spline_across(values: Floats, valid: Mask) -> Floats:
-    """Natural cubic splines down the columns, which also spread the curvature evenly over the holes."""
+    """Natural cubic splines down the columns, which also spread the curvature evenly over the holes.
+
+    Each column has its own holes, and a call of SciPy's spline for each would take many times as long as this kernel.
+    """
     out = np.array(values.T, np.float32, order="C")
     in_parallel(_spline, len(out), out, np.ascontiguousarray(valid.T))
     return np.ascontiguousarray(out.T)

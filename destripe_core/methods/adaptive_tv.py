@@ -3,35 +3,31 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from destripe_core.arrays import Floats, Mask
-from destripe_core.kernels import in_parallel, kernel
 from destripe_core.methods.base import Estimate, on_scan_lines
 from destripe_core.methods.tv import Parameters, smoothed
 from destripe_core.solvers.scan_view import ScanView
 
 
 def curvature_weights(values: Floats, valid: Mask) -> Floats:
-    """Equation 8, from the difference curvature."""
+    """Equation 8, from the difference curvature, which counts as 0 next to missing data."""
     curvature = np.zeros_like(values)
-    in_parallel(_difference_curvature, len(values), values, valid, curvature)
+    curvature[1:-1, 1:-1] = _difference_curvature(values)
+    curvature *= ndimage.minimum_filter(valid, 3)
     curvature /= max(float(curvature.max()), 1e-12)
     return np.subtract(1, curvature, out=curvature)
 
 
-@kernel
-def _difference_curvature(start: int, stop: int, u: Floats, valid: Mask, out: Floats) -> None:
-    """How far the second derivatives along and across the gradient differ in size; 0 next to missing data."""
-    for r in range(max(start, 1), min(stop, len(u) - 1)):
-        for c in range(1, u.shape[1] - 1):
-            whole = True
-            for row in range(r - 1, r + 2):
-                whole &= valid[row, c - 1] & valid[row, c] & valid[row, c + 1]
-            x, y = (u[r, c + 1] - u[r, c - 1]) / 2, (u[r + 1, c] - u[r - 1, c]) / 2
-            xx, yy = u[r, c + 1] - 2 * u[r, c] + u[r, c - 1], u[r + 1, c] - 2 * u[r, c] + u[r - 1, c]
-            xy = (u[r + 1, c + 1] - u[r + 1, c - 1] - u[r - 1, c + 1] + u[r - 1, c - 1]) / 4
-            along, across = x * x * xx + 2 * x * y * xy + y * y * yy, y * y * xx - 2 * x * y * xy + x * x * yy
-            out[r, c] = whole * abs(abs(along) - abs(across)) / (x * x + y * y + 1e-4)
+def _difference_curvature(u: Floats) -> Floats:
+    """How far the second derivatives along and across the gradient differ in size, for all but the border's pixels."""
+    here, above, below, left, right = u[1:-1, 1:-1], u[:-2, 1:-1], u[2:, 1:-1], u[1:-1, :-2], u[1:-1, 2:]
+    x, y = (right - left) / 2, (below - above) / 2
+    xx, yy = right - 2 * here + left, below - 2 * here + above
+    cross = x * y * (u[2:, 2:] - u[2:, :-2] - u[:-2, 2:] + u[:-2, :-2]) / 2
+    along, across = x * x * xx + cross + y * y * yy, y * y * xx - cross + x * x * yy
+    return np.asarray(np.abs(np.abs(along) - np.abs(across)) / (x * x + y * y + 1e-4))
 
 
 def estimate(view: ScanView, parameters: Parameters) -> Estimate:

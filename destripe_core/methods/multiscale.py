@@ -17,8 +17,9 @@ from destripe_core.holes import fill_along
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.methods.base import Estimate, on_scan_lines
 from destripe_core.models import Model
-from destripe_core.solvers.blocks import bin_columns, line_means, spread_columns
+from destripe_core.solvers.blocks import bin_columns, line_means
 from destripe_core.solvers.scan_view import ScanView
+from destripe_core.upsampling import upsample_columns
 
 _EPSILON = 1e-6
 
@@ -54,7 +55,7 @@ def estimate(view: ScanView, parameters: Parameters) -> Estimate:
             # Late levels halve the residual, so only as much of the last is given back as reaches the goal.
             residual = residual + (coarser - residual) * np.float32((goal - size) / (before - size) if level > 1 else 0)
         converged |= abs(before - size) <= _EPSILON * size
-    stripes = spread_columns(fill_along(residual, valid), width, columns)
+    stripes = upsample_columns(fill_along(residual, valid), width, columns)
     return Estimate(stripes, level * parameters.sweeps, converged, {"bin_columns": width})
 
 

@@ -9,8 +9,6 @@ import numpy as np
 from pydantic import Field
 from scipy import linalg
 
-from destripe_core.arrays import Doubles, Floats, Mask
-from destripe_core.kernels import in_parallel, kernel
 from destripe_core.methods.base import Estimate, on_scan_lines
 from destripe_core.models import Model
 from destripe_core.solvers.scan_view import ScanView
@@ -26,32 +24,19 @@ class Parameters(Model):
 def estimate(view: ScanView, parameters: Parameters) -> Estimate:
     lines, columns = view.values.shape
     prior = parameters.weight * columns / view.amplitude
+    steps, paired = np.diff(view.values, axis=0), view.valid[1:] & view.valid[:-1]
+    floor = np.float32(parameters.delta * view.texture) ** 2
     offsets, iteration, converged = np.zeros(lines), 0, lines < 2
     while iteration < parameters.max_iterations and not converged:
-        sums = np.zeros((2, lines + 1))
-        in_parallel(_reweight, lines - 1, view.values, view.valid, offsets, parameters.delta * view.texture, sums)
-        weight, pull = sums
+        weights = paired / np.sqrt(floor + np.square(steps - np.diff(offsets).astype(np.float32)[:, None]))
+        # For the step into each line, and a last one out of the image: the sum of the weights, and of weighted steps.
+        weight = np.pad(weights.sum(axis=1).astype(np.float64), 1)
+        pull = np.pad((weights * steps).sum(axis=1).astype(np.float64), 1)
         system = np.array([-weight[:-1], prior + weight[:-1] + weight[1:]])
         offsets, before = linalg.solveh_banded(system, pull[:-1] - pull[1:], check_finite=False), offsets
         iteration += 1
         converged = bool(np.square(offsets - before).sum() <= parameters.tolerance**2 * np.square(offsets).sum())
     return Estimate(np.repeat(offsets.astype(np.float32)[:, None], columns, axis=1), iteration, converged)
-
-
-@kernel
-def _reweight(
-    start: int, stop: int, values: Floats, valid: Mask, offsets: Doubles, delta: float, sums: Doubles
-) -> None:
-    """For the step into each line: the sum of the weights, and of the weighted steps."""
-    for line in range(start, stop):
-        known, floor = np.float32(offsets[line + 1] - offsets[line]), np.float32(delta * delta)
-        total = pull = np.float32(0)
-        for column in range(values.shape[1]):
-            step = values[line + 1, column] - values[line, column]
-            weight = np.float32(valid[line, column] & valid[line + 1, column]) / np.sqrt(floor + (step - known) ** 2)
-            total += weight
-            pull += weight * step
-        sums[0, line + 1], sums[1, line + 1] = total, pull
 
 
 METHOD = on_scan_lines(Parameters, estimate)

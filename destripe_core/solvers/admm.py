@@ -24,8 +24,8 @@ from scipy import fft
 from destripe_core.arrays import Doubles, Floats, Mask
 from destripe_core.kernels import fft_threads, in_parallel, inline, kernel
 from destripe_core.models import Model
-from destripe_core.solvers.blocks import spread_columns
 from destripe_core.solvers.estimate import Estimate
+from destripe_core.upsampling import upsample_columns
 
 _RELAXATION = np.float32(1.7)
 # Fixed, so that the order of additions does not depend on the number of threads.
@@ -86,13 +86,12 @@ def solve(problem: Problem, stopping: Stopping) -> Estimate:
     # The padding has no weight in any term, so it leaves the minimum where it is.
     shape = rows, fft.next_fast_len(bins, real=True)
     beta_along, beta_across, beta_self = problem.penalties
-    steps, across, held_across = (np.zeros((rows, width, shape[1]), np.float32) for _ in range(3))
-    along, slopes, presence, stripes, other, held_along, held_self = (np.zeros(shape, np.float32) for _ in range(7))
-    in_parallel(_deal, rows, problem.image, problem.across, np.float32(1 / beta_across), steps, across)
-    for phase in range(width):
-        part = problem.presence[:, phase::width]
-        presence[:, : part.shape[1]] += part
-    presence /= width
+    steps = _in_bins(np.diff(problem.image, axis=0), width, shape)
+    across = _in_bins(problem.across[:-1], width, shape)
+    across /= beta_across
+    presence = _in_bins(problem.presence, width, shape).mean(axis=1)
+    along, slopes, stripes, other, held_along, held_self = (np.zeros(shape, np.float32) for _ in range(6))
+    held_across = np.zeros_like(steps)
     along[:, : bins - 1] = np.broadcast_to(problem.along, (rows, columns))[:, width - 1 :: width][:, : bins - 1]
     if problem.smooth_along:
         slopes[:, : bins - 1] = np.diff(problem.image, axis=1)
@@ -103,8 +102,7 @@ def solve(problem: Problem, stopping: Stopping) -> Estimate:
         [beta_along, beta_across, beta_self * width, problem.sparsity / beta_self, problem.fidelity / beta_self],
         np.float32,
     )
-    pivots = np.empty(shape, np.float32)
-    _factor(beta_along, beta_across * width, beta_self * width, pivots)
+    pivots = _pivots(beta_along, beta_across * width, beta_self * width, shape)
     strips = -(-rows // _STRIP_ROWS)
     handed_on, squares = np.zeros((strips, shape[1]), np.float32), np.zeros((strips, 2))
     terms = (slopes, along, held_along, steps, across, held_across, presence, held_self)
@@ -118,35 +116,32 @@ def solve(problem: Problem, stopping: Stopping) -> Estimate:
         modes = fft.dct(other, overwrite_x=True, workers=fft_threads(other))
         _substitute(modes, pivots, np.float32(beta_across * width))
         stripes, other = fft.idct(modes, overwrite_x=True, workers=fft_threads(other)), stripes
-    return Estimate(spread_columns(stripes[:, :bins], width, columns), iteration, converged)
+    return Estimate(upsample_columns(stripes[:, :bins], width, columns), iteration, converged)
 
 
-@kernel
-def _deal(
-    start: int, stop: int, image: Floats, weight: Floats, scale: np.float32, steps: Floats, limits: Floats
-) -> None:
-    """The steps across and their thresholds as [row, place in the bin, bin], so that loops over bins vectorise."""
-    width = steps.shape[1]
-    for row in range(start, min(stop, len(image) - 1)):
-        for phase in range(width):
-            here, below, weights = image[row, phase::width], image[row + 1, phase::width], weight[row, phase::width]
-            for at in range(len(here)):
-                steps[row, phase, at], limits[row, phase, at] = below[at] - here[at], scale * weights[at]
+def _in_bins(values: Floats | Mask, width: int, shape: tuple[int, int]) -> Floats:
+    """[row, place in the bin, bin], padded with 0 to `shape` rows and bins. Loops over the bins then vectorise."""
+    out = np.zeros((shape[0], width, shape[1]), np.float32)
+    for place in range(width):
+        part = values[:, place::width]
+        out[: len(part), place, : part.shape[1]] = part
+    return out
 
 
-@kernel
-def _factor(along: float, across: float, own: float, pivots: Floats) -> None:
+def _pivots(along: float, across: float, own: float, shape: tuple[int, int]) -> Floats:
     """The reciprocal pivots of the tridiagonal system of each cosine mode."""
-    rows, columns = pivots.shape
-    diagonal, previous = own + along * (2 - 2 * np.cos(np.pi * np.arange(columns) / columns)), np.zeros(columns)
+    rows, columns = shape
+    diagonal = own + along * (2 - 2 * np.cos(np.pi * np.arange(columns) / columns))
+    pivots, previous = np.empty(shape, np.float32), np.zeros(columns)
     for row in range(rows):
-        coupling = across * (int(row > 0) + int(row < rows - 1))
-        for column in range(columns):
-            pivots[row, column] = previous[column] = 1 / (diagonal[column] + coupling - across**2 * previous[column])
+        neighbours = int(row > 0) + int(row < rows - 1)
+        pivots[row] = previous = 1 / (diagonal + across * neighbours - across**2 * previous)
+    return pivots
 
 
 @kernel
 def _substitute(modes: Floats, pivots: Floats, across: np.float32) -> None:
+    """Solve each mode's tridiagonal system in place."""
     modes[0] *= pivots[0]
     for row in range(1, len(modes)):
         here, above, pivot = modes[row], modes[row - 1], pivots[row]

@@ -1,13 +1,11 @@
-"""Means over runs of columns, and the way back to full width."""
+"""Means along the lines: over runs of columns, and over whole lines."""
 
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from destripe_core.arrays import Floats, Mask
-from destripe_core.kernels import in_parallel, kernel
 
 
 def bin_columns(values: Floats, valid: Mask, width: int) -> tuple[Floats, Mask]:
@@ -26,25 +24,6 @@ def bin_columns(values: Floats, valid: Mask, width: int) -> tuple[Floats, Mask]:
     # A sliver of a bin, at the limb, is too noisy to stand beside whole ones.
     pixels = np.add.reduceat(valid, starts, axis=1, dtype=np.int32)
     return binned, pixels > 0.6 * pixels.max(axis=1, keepdims=True)
-
-
-def spread_columns(binned: Floats, width: int, columns: int) -> Floats:
-    """Linear between the bins' centres."""
-    if width == 1:
-        return binned
-    position = np.clip((np.arange(columns) + 0.5) / width - 0.5, 0, binned.shape[1] - 1)
-    left, out = position.astype(np.uint32), np.empty((len(binned), columns), np.float32)
-    padded = np.pad(binned.astype(np.float32, copy=False), ((0, 0), (0, 1)), "edge")
-    in_parallel(_spread, len(out), padded, left, (position - left).astype(np.float32), out)
-    return out
-
-
-@kernel
-def _spread(start: int, stop: int, binned: Floats, left: NDArray[np.uint32], share: Floats, out: Floats) -> None:
-    for row in range(start, stop):
-        knots, following, line = binned[row], binned[row, 1:], out[row]
-        for column in range(len(line)):
-            line[column] = knots[left[column]] + share[column] * (following[left[column]] - knots[left[column]])
 
 
 def line_means(values: Floats, valid: Mask) -> Floats:

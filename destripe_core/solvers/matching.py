@@ -9,7 +9,6 @@ import numpy as np
 from scipy import ndimage
 
 from destripe_core.arrays import Doubles, Floats, Mask
-from destripe_core.kernels import in_parallel, kernel
 from destripe_core.parallel.threads import parallel_map
 from destripe_core.solvers.scan_view import ScanView
 
@@ -59,7 +58,8 @@ def histogram_stripes(view: ScanView, quantiles: int, reference: Reference) -> F
     shares = (np.arange(quantiles) + 0.5) / quantiles
     own, target = statistics(view, lambda sample: _quantiles(sample, shares), reference)
     out = np.zeros_like(view.values)
-    in_parallel(_look_up, len(out), view.values, np.nan_to_num(own), np.nan_to_num(own - target), out)
+    for line, (knots, shifts) in enumerate(zip(np.nan_to_num(own), np.nan_to_num(own - target), strict=True)):
+        out[line] = np.interp(view.values[line], knots, shifts)
     return out
 
 
@@ -69,16 +69,3 @@ def _quantiles(sample: Floats, shares: Doubles) -> Doubles:
     edges = np.linspace(0, len(sample), len(shares) + 1)
     below = np.minimum(edges.astype(np.intp), len(sample) - 1)
     return np.asarray(np.diff(total[below] + (edges - below) * (total[below + 1] - total[below])) / np.diff(edges))
-
-
-@kernel
-def _look_up(start: int, stop: int, values: Floats, knots: Doubles, shifts: Doubles, out: Floats) -> None:
-    """A piecewise linear function is a sum of ramps, and that form needs no search."""
-    for line in range(start, stop):
-        pixels, removed = values[line], out[line]
-        removed[:] = shifts[line, 0]
-        for at in range(knots.shape[1] - 1):
-            foot, rise = np.float32(knots[line, at]), np.float32(shifts[line, at + 1] - shifts[line, at])
-            scale = np.float32(1 / max(knots[line, at + 1] - knots[line, at], 1e-6))
-            for column in range(len(pixels)):
-                removed[column] += rise * min(max((pixels[column] - foot) * scale, np.float32(0)), np.float32(1))

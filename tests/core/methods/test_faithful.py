@@ -95,7 +95,7 @@ def test_l1_reaches_the_linear_programmes_minimum(view, lambda1, lambda2):
 
 
 def test_l1_in_bins_reaches_the_minimum_among_layers_that_are_level_in_them(view, monkeypatch):
-    monkeypatch.setattr("destripe_core.solvers.admm.spread_columns", lambda binned, *_: binned)
+    monkeypatch.setattr("destripe_core.solvers.admm.upsample_columns", lambda binned, *_: binned)
     level = sparse.kron(sparse.eye(ROWS), np.eye(6)[np.arange(COLUMNS) // 4])
     across = (ACROSS @ level, ACROSS @ view.values.ravel(), 0.3 * pairs(ACROSS, view))
     objective = Objective((ALONG @ level, 0, 1), (level, 0, 0.02 * view.valid.ravel()), across)
