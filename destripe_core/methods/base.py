@@ -13,7 +13,7 @@ from destripe_core.arrays import Floats
 from destripe_core.detection import Analysis
 from destripe_core.models import Model
 from destripe_core.solvers.estimate import Estimate
-from destripe_core.solvers.scan_view import ScanView
+from destripe_core.solvers.scan_view import ScanView, WholeLayer
 
 __all__ = ["Estimate", "Method", "on_scan_lines"]
 
@@ -41,6 +41,8 @@ def on_scan_lines(parameters: type[Model], estimate: Callable[[ScanView, Any], E
         _spare_the_poles(stripes, view)
         # Stripes average to nothing, but a median-like estimate of them need not.
         stripes -= np.float32(stripes.sum(where=view.valid, dtype=np.float64) / max(np.count_nonzero(view.valid), 1))
+        if view.stride > 1:
+            found = replace(found, on_whole_rows=WholeLayer.of(view, stripes).on_rows)
         return replace(found, stripes=view.to_image(stripes))
 
     return Method(parameters, in_scan_coordinates)

@@ -7,22 +7,52 @@ never been resampled. For straight lines one row apart the view is the image its
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from destripe_core.arrays import Doubles, Floats, Mask
+from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.detection import Analysis
-from destripe_core.geometry import EARTH_RADIANS
+from destripe_core.geometry import EARTH_RADIANS, ScanGeometry, whole_columns, with_stride
+from destripe_core.holes import fill_along
 from destripe_core.kernels import in_parallel, kernel
+from destripe_core.solvers.blocks import line_means
 from destripe_core.stripes.lines import LANCZOS, STEPS, TAPS
+from destripe_core.upsampling import upsample_columns
 
 # Positions are computed at every so many rows and columns, and are linear in between to well under 0.01 row.
 _KNOTS = 32
 # Beyond this share of the disk's radius, about 55° of latitude, the scene is squeezed threefold across the lines.
 _POLAR = 0.88
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where so many `lines` lie in an image of this `shape`. Line 0 is at the scan row `origin`."""
+
+    geometry: ScanGeometry
+    shape: tuple[int, ...]
+    origin: float
+    lines: int
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> Placement:
+        geometry, shape, origin = analysis.geometry, analysis.field.shape, _first_line(analysis)
+        top, bottom = geometry.scan_row([0, shape[0]], _knots(shape[1]))
+        origin += geometry.line_spacing * np.floor((top.min() - origin) / geometry.line_spacing)
+        return cls(geometry, shape, origin, int((bottom.max() - top.min()) / geometry.line_spacing) + 3)
+
+    def line_at(self, rows: ArrayLike, columns: ArrayLike) -> Doubles:
+        """The line, with its fraction, on the grid `rows` × `columns`."""
+        return (self.geometry.scan_row(rows, columns) - self.origin) / self.geometry.line_spacing
+
+    def rows_at_knots(self) -> Doubles:
+        """The inverse of `line_at`, at the knots of the lines and of the columns."""
+        rows, wanted = _knots(self.shape[0]), _knots(self.lines)
+        line_of_row = self.line_at(rows, _knots(self.shape[1]))
+        return np.stack([_inverse(wanted, column, rows) for column in line_of_row.T], axis=1)
 
 
 @dataclass(frozen=True)
@@ -35,6 +65,8 @@ class ScanView:
         drift_amplitude: The drift's part of it.
         unit: The field's unit.
         polar_lines: Those near the northern and southern limb.
+        placement: Where the lines lie in the image; None if they are its rows.
+        stride: The image is a sample of one column in so many.
     """
 
     values: Floats
@@ -44,8 +76,8 @@ class ScanView:
     drift_amplitude: float
     unit: float
     polar_lines: NDArray[np.intp] = dataclasses.field(default_factory=lambda: np.zeros(0, np.intp))
-    _line_of_row: Doubles | None = None
-    _rows: int = 0
+    placement: Placement | None = None
+    stride: int = 1
 
     @classmethod
     def of(cls, analysis: Analysis) -> ScanView:
@@ -53,27 +85,24 @@ class ScanView:
         detectors = geometry.detectors if analysis.detection.periodic else None
         amplitude = max(analysis.detection.amplitude / field.unit, 1e-3)
         drift = analysis.detection.drift_amplitude / field.unit
+        stride = int(np.ptp(whole_columns(geometry, [0, 1])))
         if not geometry.curved and not geometry.tilt and geometry.line_spacing == 1:
-            return cls(field.values, field.valid, detectors, amplitude, drift, field.unit)
-        rows, columns = (np.arange(0, side + _KNOTS, _KNOTS) for side in field.shape)
-        line = (geometry.scan_row(rows, columns) - _first_line(analysis)) / geometry.line_spacing
-        line -= np.floor(line.min())
-        count = int(geometry.scan_row([len(field.values)], columns).max() - geometry.scan_row([0], columns).min())
-        count = int(count / geometry.line_spacing) + 3
-        wanted = np.arange(0, count + _KNOTS, _KNOTS)
-        row_of_line = np.stack([_inverse(wanted, line[:, knot], rows) for knot in range(len(columns))], axis=1)
-        north = (
-            np.interp(np.arange(count), wanted, row_of_line[:, len(columns) // 2]) - geometry.centre_row
-        ) * geometry.step
-        polar = np.flatnonzero(np.abs(north) > _POLAR * EARTH_RADIANS)
-        values, valid = _resample(field.values, field.valid, row_of_line, count)
-        return cls(values, valid, detectors, amplitude, drift, field.unit, polar, line, len(field.values))
+            return cls(field.values, field.valid, detectors, amplitude, drift, field.unit, stride=stride)
+        placement = Placement.of(analysis)
+        row_of_line = placement.rows_at_knots()
+        middle = row_of_line[:, row_of_line.shape[1] // 2]
+        north = np.interp(np.arange(placement.lines), _knots(placement.lines), middle) - geometry.centre_row
+        polar = np.flatnonzero(np.abs(north * geometry.step) > _POLAR * EARTH_RADIANS)
+        values, valid = _resample(field.values, field.valid, row_of_line, placement.lines)
+        return cls(values, valid, detectors, amplitude, drift, field.unit, polar, placement, stride)
 
     def to_image(self, stripes: Floats) -> Floats:
         """A layer on [line, column] as one on [row, column]."""
-        if self._line_of_row is None:
+        if self.placement is None:
             return stripes
-        return _resample(stripes, self.valid, self._line_of_row, self._rows)[0]
+        rows, columns = self.placement.shape
+        line_of_row = self.placement.line_at(_knots(rows), _knots(columns))
+        return _resample(stripes, self.valid, line_of_row, rows)[0]
 
     def scale(self, given: float | None) -> float:
         """A length in the image's units as one in the field's; the stripes' amplitude if none is given."""
@@ -89,8 +118,53 @@ class ScanView:
 
     @property
     def contrast(self) -> float:
-        """The stripes over the texture. The lower it is, the further along a line they must be averaged."""
-        return float(np.clip(self.amplitude / self.texture, 1e-3, 10))
+        """The stripes over the texture. The lower it is, the further along a line they must be averaged.
+
+        In a sample the same length is fewer columns.
+        """
+        return float(np.clip(self.stride * self.amplitude / self.texture, 1e-3, 10))
+
+
+@dataclass(frozen=True)
+class WholeLayer:
+    """Stripes that were found in a sample of an image's columns, for all of its columns.
+
+    They are smooth along a line, and are interpolated, but for the part that follows the scene from pixel to pixel.
+    That is the line's `gain`, and each pixel gets it at its own level. `offset` is the rest, on [line, sampled column].
+    """
+
+    gain: Floats
+    offset: Floats
+    has_data: Mask
+    placement: Placement | None
+
+    @classmethod
+    def of(cls, view: ScanView, stripes: Floats) -> WholeLayer:
+        paired = view.valid[:, 1:] & view.valid[:, :-1]
+        steps = np.diff(view.values, axis=1)
+        gain = line_means(steps * np.diff(stripes, axis=1), paired) / np.maximum(line_means(steps**2, paired), 1e-12)
+        offset = fill_along(stripes - gain * view.values, view.valid)
+        return cls(gain, offset, view.valid.any(axis=1, keepdims=True), view.placement)
+
+    def on_rows(self, part: Field, rows: slice, stride: int) -> Floats:
+        """`part` holds these `rows` of the whole image, on the sample's scale."""
+        height, width = part.shape
+        if self.placement is None:
+            return upsample_columns(self.offset[rows], stride, width) + self.gain[rows] * part.values
+        whole = replace(self.placement, geometry=with_stride(self.placement.geometry, 1))
+        line_of_row = whole.line_at(rows.start + _knots(height), _knots(width))
+        near = slice(max(int(line_of_row.min()) - TAPS, 0), int(line_of_row.max()) + TAPS)
+
+        def in_image(on_lines: Floats) -> Floats:
+            valid = np.repeat(self.has_data[near], width, axis=1)
+            return _resample(on_lines, valid, line_of_row - near.start, height)[0]
+
+        offset = in_image(upsample_columns(self.offset[near], stride, width))
+        return offset + in_image(np.repeat(self.gain[near], width, axis=1)) * part.values
+
+
+def _knots(size: int) -> NDArray[np.intp]:
+    return np.arange(0, size + _KNOTS, _KNOTS)
 
 
 def _first_line(analysis: Analysis) -> float:
@@ -111,9 +185,10 @@ def _inverse(wanted: np.ndarray, line: Doubles, rows: np.ndarray) -> Doubles:
 
 
 def _resample(source: Floats, valid: Mask, knots: Doubles, count: int) -> tuple[Floats, Mask]:
+    """`count` rows, and where they have data. `knots` holds their positions in `source`, at the knots."""
     out = np.zeros((count, source.shape[1]), np.float32)
     present = np.zeros(out.shape, bool)
-    in_parallel(_lanczos, count, source, valid, knots, LANCZOS, out, present)
+    in_parallel(_lanczos, count, np.ascontiguousarray(source), valid, knots, LANCZOS, out, present)
     return out, present
 
 
@@ -121,30 +196,21 @@ def _resample(source: Floats, valid: Mask, knots: Doubles, count: int) -> tuple[
 def _lanczos(
     start: int, stop: int, source: Floats, valid: Mask, knots: Doubles, taps: Floats, out: Floats, present: Mask
 ) -> None:
-    """Down the columns, in runs of eight that share one position. A missing tap takes the nearest tap's value."""
+    """Interpolate down the columns. A missing tap takes the nearest tap's value."""
     rows, columns = source.shape
-    nearest_value, total = np.zeros(8, np.float32), np.zeros(8, np.float32)
     for row in range(start, stop):
         above, down = row // _KNOTS, row % _KNOTS / _KNOTS
-        for first in range(0, columns, 8):
-            left, along, width = first // _KNOTS, (first % _KNOTS + 3.5) / _KNOTS, min(8, columns - first)
+        for column in range(columns):
+            left, along = column // _KNOTS, column % _KNOTS / _KNOTS
             position = (1 - down) * ((1 - along) * knots[above, left] + along * knots[above, left + 1])
             position += down * ((1 - along) * knots[above + 1, left] + along * knots[above + 1, left + 1])
             fixed = int(np.rint(position * STEPS))
             nearest = (fixed + STEPS // 2) // STEPS
             if not 0 <= nearest < rows:
                 continue
-            for at in range(width):
-                nearest_value[at], total[at] = source[nearest, np.uint64(first + at)], 0
+            value = total = source[nearest, column]
             for tap in range(TAPS):
                 other = fixed // STEPS - (TAPS // 2 - 1) + tap
-                if 0 <= other < rows:
-                    weight = taps[fixed % STEPS, tap]
-                    for at in range(width):
-                        column = np.uint64(first + at)
-                        total[at] += (
-                            weight * np.float32(valid[other, column]) * (source[other, column] - nearest_value[at])
-                        )
-            for at in range(width):
-                column = np.uint64(first + at)
-                out[row, column], present[row, column] = nearest_value[at] + total[at], valid[nearest, column]
+                if 0 <= other < rows and valid[other, column]:
+                    total += taps[fixed % STEPS, tap] * (source[other, column] - value)
+            out[row, column], present[row, column] = total, valid[nearest, column]
