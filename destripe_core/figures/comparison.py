@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from scipy import fft, signal
 
 from destripe_core.arrays import Doubles
-from destripe_core.figures.drawing import as_png, show
+from destripe_core.figures.drawing import as_png, default_style, show
 from destripe_core.figures.framing import value_range
 
 _COLUMNS = 4
 _STRETCH = 4.0
 
 
+@default_style()
 def draw_comparison(original: Doubles, results: Mapping[str, Doubles], unit: str, place: str) -> dict[str, bytes]:
     """PNGs by name. The images are one detail of the input and of each result, with NaN where data is missing.
 

@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 import io
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 from PIL import Image
+
+_DRAWING = threading.Lock()
+
+
+@contextmanager
+def default_style() -> Iterator[None]:
+    """Keep a user's matplotlibrc out of a figure. Matplotlib's settings are global, so threads take turns."""
+    with _DRAWING, style.context("default"):
+        yield
 
 
 def show(axes: Axes, image: NDArray[np.floating], title: str, colours: str, low: float, high: float) -> AxesImage:
@@ -22,7 +35,7 @@ def show(axes: Axes, image: NDArray[np.floating], title: str, colours: str, low:
 
 
 def as_png(figure: Figure) -> bytes:
-    """With a palette, which keeps it small enough to embed in a report."""
+    """With a palette, which keeps it small enough to embed in a report, and with no time or software version."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()  # type: ignore[no-untyped-call]
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
