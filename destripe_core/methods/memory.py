@@ -8,9 +8,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-# The default method holds little but the image and its result. The others hold the image several times over.
-_BYTES_A_PIXEL = 85
-_LEAN_METHOD = "scanline"
+# Peaks as measured with default parameters, the image included, and rounded up.
+_BYTES_A_PIXEL = {
+    **dict.fromkeys(["histogram", "moment", "multiscale", "sld", "wavelet", "wfaf"], 35),
+    **dict.fromkeys(["atv", "hmatv", "l1", "utv"], 60),
+    **dict.fromkeys(["adaptive_tv", "tv"], 90),
+}
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
@@ -24,14 +27,14 @@ def check_memory(method: str, shape: Sequence[int]) -> None:
     if needed > present:
         raise NotEnoughMemory(
             f"method {method} needs about {needed:.1f} GB of memory for {math.prod(shape):,} pixels, and this "
-            f"machine or its container has {present:.1f} GB: use the method {_LEAN_METHOD}, a smaller region, "
+            f"machine or its container has {present:.1f} GB: use the method scanline, a smaller region, "
             "or a machine with more memory"
         )
 
 
 def extra_gigabytes(method: str, shape: Sequence[int]) -> float:
-    """What `method` needs beyond what the default method does."""
-    return 0.0 if method == _LEAN_METHOD else _BYTES_A_PIXEL * math.prod(shape) / 1e9
+    """What to set aside for `method` to fit so many pixels. The default needs little beyond what any run does."""
+    return _BYTES_A_PIXEL.get(method, 0) * math.prod(shape) / 1e9
 
 
 def machine_gigabytes() -> float:

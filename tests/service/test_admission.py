@@ -78,7 +78,7 @@ def test_a_budget_that_fits_the_largest_file_beside_a_4_km_one_is_never_passed(r
 
 def test_another_method_needs_more():
     usual, other = (Admission(quick(solar={"method": name})).gigabytes(disk(0, 1000)) for name in ("scanline", "l1"))
-    assert (usual, round(other)) == (2, 12)
+    assert (usual, round(other)) == (2, 9)
 
 
 def test_the_watcher_leaves_the_numerical_libraries_to_its_child(granule, out):
