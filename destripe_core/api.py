@@ -13,7 +13,8 @@ from typing_extensions import TypeVar
 from destripe_core.arrays import Mask, split_missing
 from destripe_core.detection import Analysis, analyse
 from destripe_core.faults.clipped import clipping_faults
-from destripe_core.faults.flags import Flag, Flags, screened
+from destripe_core.faults.flags import screened
+from destripe_core.flags import Flag, Flags
 from destripe_core.geometry import ScanGeometry
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.methods import DEFAULT_METHOD, check_memory, find_method, parse_parameters

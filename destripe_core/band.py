@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,51 +11,45 @@ from numpy.typing import NDArray
 
 from destripe_core.agri.instrument import INVALID, Channel
 from destripe_core.arrays import Counts, Doubles, Field, Floats, Mask
-from destripe_core.faults.flags import DAMAGE, Flags, find_flags
+from destripe_core.faults.flags import find_flags
 from destripe_core.faults.saturated import piled_up
+from destripe_core.flags import DAMAGE, Flags
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.parallel.strips import strips
 from destripe_core.stripes.gaps import bridged
 
-_RUN = 64
+_STRIP_PIXELS = 2**23
 
 
-@dataclass(frozen=True)
-class Screening:
-    """What has been found in a band's counts already, which spares a second search. See `Band` for the meanings."""
-
-    flags: Flags | None
-    limits: tuple[int, int] | None = None
-    histogram: NDArray[np.int64] | None = None
-
-
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Band:
-    """Counts with their calibration table, whose unusable entries are NaN."""
+    """Counts with their calibration table, whose unusable entries are NaN. All else is worked out when first needed."""
 
     channel: Channel
     counts: Counts
     table: Floats
-    known: Screening | None = None
 
-    @property
-    def stride(self) -> int:
-        """A `Sample` holds one column in so many of its `whole` band."""
-        return 1
-
-    def whole(self) -> Band:
-        return self
+    @classmethod
+    def with_flags(cls, channel: Channel, counts: Counts, table: Floats, flags: Flags | None) -> Band:
+        """For counts whose flags are known, so that none are searched for."""
+        band = cls(channel, counts, table)
+        band.flags = flags
+        return band
 
     def part(self, window: slice | tuple[slice, slice]) -> Band:
         """Some of its pixels, of which the same are flagged or saturated as here."""
         flags = None if self.flags is None else np.ascontiguousarray(self.flags[window])
-        return Band(self.channel, np.ascontiguousarray(self.counts[window]), self.table, Screening(flags, self.limits))
+        part = Band.with_flags(self.channel, np.ascontiguousarray(self.counts[window]), self.table, flags)
+        part.limits = self.limits
+        return part
+
+    def strips(self) -> Iterator[tuple[slice, Band]]:
+        """Some rows at a time, so that what is worked out for a large band stays small."""
+        return ((rows, self.part(rows)) for rows in strips(self.counts.shape, _STRIP_PIXELS))
 
     @cached_property
     def flags(self) -> Flags | None:
         """Garbled and stuck pixels, if there are any."""
-        if self.known:
-            return self.known.flags
         return find_flags(self.counts, self.counts < INVALID, min(len(self.table), INVALID))
 
     def share_of(self, flags: Flags | None) -> float:
@@ -75,8 +69,6 @@ class Band:
 
     @cached_property
     def histogram(self) -> NDArray[np.int64]:
-        if self.known and self.known.histogram is not None:
-            return self.known.histogram
         return self._histogram_of(self.counts)
 
     def _histogram_of(self, counts: Counts) -> NDArray[np.int64]:
@@ -90,8 +82,6 @@ class Band:
     @cached_property
     def limits(self) -> tuple[int, int]:
         """The lowest and highest count that a measurement can have. Beyond lie saturation and the fill codes."""
-        if self.known and self.known.limits:
-            return self.known.limits
         calibrated = np.flatnonzero(np.isfinite(self.table[:INVALID]))
         if not calibrated.size:
             return 1, 0
@@ -120,8 +110,7 @@ class Band:
     def field(self) -> Field:
         low, high = self.limits
         if self.usable_counts[low : high + 1].all():
-            valid = np.empty(self.counts.shape, bool)
-            _within(self.counts.ravel(), np.uint16(low), np.uint16(high), valid.ravel())
+            valid = (self.counts >= low) & (self.counts <= high)  # Much quicker than looking each count up.
         else:
             valid = self.usable_counts[self.counts]
         return bridged(Field.of(self.counts, valid if self.flags is None else valid & (self.flags == 0)))
@@ -173,41 +162,13 @@ class Band:
         return float(np.average(middle - (below + above) / 2, weights=self.histogram[usable]))
 
 
-def digest(counts: NDArray[np.integer]) -> str:
-    return hashlib.sha256(np.ascontiguousarray(counts, "<u2").data).hexdigest()
-
-
+@kernel
 def count_values(counts: Counts) -> NDArray[np.int64]:
-    parts = np.zeros((2, 2, 2**16), np.uint32)
-    in_parallel(_count, len(parts), counts.ravel(), parts)
-    return np.asarray(parts.sum(axis=(0, 1), dtype=np.int64))
-
-
-@kernel
-def _count(start: int, stop: int, counts: Counts, parts: NDArray[np.uint32]) -> None:
-    """Equal counts would wait for each other at one counter. So pixels take turns, and space is counted in runs."""
-    runs = len(counts) // _RUN
-    for part in range(start, stop):
-        even, odd = parts[part, 0], parts[part, 1]
-        for first in range(runs * part // len(parts) * _RUN, runs * (part + 1) // len(parts) * _RUN, _RUN):
-            run, differences = counts[first : first + _RUN], np.uint16(0)
-            for at in range(_RUN):
-                differences |= run[at] ^ run[0]
-            if not differences:
-                even[run[0]] += _RUN
-                continue
-            for pair in range(_RUN // 2):
-                even[run[2 * pair]] += 1
-                odd[run[2 * pair + 1]] += 1
-        if part == 0:
-            for count in counts[runs * _RUN :]:
-                even[count] += 1
-
-
-@kernel
-def _within(counts: Counts, low: np.uint16, high: np.uint16, out: Mask) -> None:
-    for at in range(len(counts)):
-        out[at] = (counts[at] >= low) & (counts[at] <= high)
+    """As `np.bincount`, which would first copy the counts into integers of four times their size."""
+    histogram = np.zeros(2**16, np.int64)
+    for count in counts.flat:
+        histogram[count] += 1
+    return histogram
 
 
 @kernel

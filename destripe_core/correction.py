@@ -1,4 +1,4 @@
-"""One band from its diagnosis to a verdict: correct, measure, gate, and fall back."""
+"""One band from its counts to its result: `correct_band` has the whole way."""
 
 from __future__ import annotations
 
@@ -10,84 +10,124 @@ import numpy as np
 from destripe_core.agri.instrument import INVALID
 from destripe_core.arrays import Counts, Field
 from destripe_core.band import Band
-from destripe_core.diagnosis import Diagnosis
-from destripe_core.methods import find_method, scanline
+from destripe_core.diagnosis import Diagnosis, diagnose
+from destripe_core.geometry import ScanGeometry
+from destripe_core.methods import check_memory, find_method, scanline
 from destripe_core.methods.base import Estimate
 from destripe_core.quality.gate import TOO_LITTLE, Gate
 from destripe_core.quality.metrics import Baseline, is_faint, measure_band, measure_untouched
-from destripe_core.recipe import Trial
+from destripe_core.recipe import DetectionLimits, Trial
 from destripe_core.records import Attempt, BandOutcome, BandRecord, Metrics
-from destripe_core.sample import whole_digest, whole_strips
+from destripe_core.result import BandResult, digest
+from destripe_core.sample import sample_of
 from destripe_core.solvers.estimate import DIVERGED
 
 
 def correct_band(
-    band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate, neighbour: Band | None = None
-) -> tuple[BandRecord, Counts | None]:
-    """The band's record and its new counts, if any. For a refused band those are the first method's, to be held.
+    band: Band,
+    geometry: ScanGeometry,
+    trials: Sequence[Trial],
+    gate: Gate,
+    limits: DetectionLimits,
+    *,
+    guide: Band | None = None,
+    neighbour: Band | None = None,
+    stride: int | None = None,
+) -> BandResult:
+    """Try each method in turn, until the gate passes one.
 
-    Each correction is checked against the `neighbour`, another band of the granule as it came, sampled alike.
-    A `Sample` can be given only `scanline`, and the counts are those of its whole band.
+    Args:
+        guide: Another band of the granule, without stripes, that tells cloud from stripe.
+        neighbour: Another band of the granule, as it came, against which each correction is checked.
+        stride: Work from one column in so many. By default the band's size decides.
+
+    Raises:
+        NotEnoughMemory: A method is due that cannot work on a band of this size on this machine.
     """
-    if diagnosis.record.outcome is BandOutcome.STRIPED:
-        record, counts = _try_in_turn(band, diagnosis, trials, gate, neighbour)
-    else:
-        record, counts = _leave_alone(band, diagnosis, gate), None
-    if record.outcome is BandOutcome.REFUSED and gate.on_failure == "passthrough":
-        return record.passed_through(), None
-    return record, counts
+    # Flag pixels, sample columns, and fit the stripes.
+    diagnosis = diagnose(band, geometry, limits, guide, stride)
+    record, sample, analysis = diagnosis.record, diagnosis.sample, diagnosis.analysis
+    if analysis is None or record.outcome is not BandOutcome.STRIPED:
+        return _result(_leave_alone(sample, diagnosis, gate), None, diagnosis, gate)
+
+    baseline = Baseline.of(analysis, diagnosis.noise, sample_of(neighbour, analysis.geometry) if neighbour else None)
+    record = record.changed(original_sha256=digest(band.counts))
+    if neighbour and baseline.neighbour:
+        record = record.changed(neighbour=neighbour.channel.name)
+
+    first_estimate = None
+    for trial in trials:
+        check_memory(trial.method, band.counts.shape)
+
+        # Estimate, round, measure and gate. What is judged is the rounded counts, as they would be written.
+        estimate = estimate_stripes(baseline, trial)
+        counts = sample.counts if estimate.diverged else sample.without(estimate.stripes, analysis.field.unit)
+        attempt = judge_counts(sample, counts, baseline, trial, estimate, gate, record.flagged_share)
+        record = record.changed(attempts=(*record.attempts, attempt))
+
+        # Apply what has passed to the whole band.
+        if not attempt.refusals:
+            record = _with_errors(record, sample, attempt.metrics)
+            record = record.changed(outcome=BandOutcome.CORRECTED, method=trial.method)
+            return _result(record, _whole_band_without(estimate, band, diagnosis), diagnosis, gate)
+        first_estimate = first_estimate or estimate
+
+    # Every method was refused. Unless there was too little to gain, the first one's counts are held for an operator.
+    assert first_estimate is not None
+    first = record.attempts[0]
+    if any(_is_not_worth_making(attempt, baseline, sample) for attempt in record.attempts):
+        return _result(_too_faint(sample, diagnosis, gate, first.metrics.error_before), None, diagnosis, gate)
+    reason = "; ".join(f"{attempt.method}: {', '.join(attempt.refusals)}" for attempt in record.attempts)
+    record = _with_errors(record, sample, first.metrics)
+    record = record.changed(outcome=BandOutcome.REFUSED, method=first.method, reason=reason)
+    return _result(record, _whole_band_without(first_estimate, band, diagnosis), diagnosis, gate)
 
 
-def attempt(band: Band, baseline: Baseline, trial: Trial, gate: Gate, flagged_share: float) -> tuple[Attempt, Counts]:
-    """Run one method, and judge the rounded counts that would be written."""
-    return _attempt(band, baseline, trial, gate, flagged_share)[:2]
+def estimate_stripes(baseline: Baseline, trial: Trial) -> Estimate:
+    if trial.parameters == scanline.Parameters():  # The baseline has needed this very estimate already.
+        return baseline.expectation.estimate
+    return find_method(trial.method).estimate(baseline.analysis, trial.parameters)
 
 
-def _attempt(
-    band: Band, baseline: Baseline, trial: Trial, gate: Gate, flagged_share: float
-) -> tuple[Attempt, Counts, Estimate | None]:
-    """Also the estimate, unless the solver diverged and the counts are the band's own."""
-    if trial.parameters == scanline.Parameters():
-        estimate = baseline.expectation.estimate
-    else:
-        estimate = find_method(trial.method).estimate(baseline.analysis, trial.parameters)
-    diverged = estimate.diverged
-    counts = band.counts if diverged else band.without(estimate.stripes, baseline.analysis.field.unit)
+def judge_counts(
+    band: Band, counts: Counts, baseline: Baseline, trial: Trial, estimate: Estimate, gate: Gate, flagged_share: float
+) -> Attempt:
+    """Measure the `counts` that a trial's estimate leaves of `band`, and put them to the gate."""
     metrics = measure_band(baseline, band, counts).changed(flagged_share=flagged_share)
     refusals = gate.refusals(metrics, infrared=band.channel.infrared, waived=baseline.waived)
-    report = Attempt(
+    return Attempt(
         method=trial.method,
         params=trial.parameters.model_dump(mode="json") | dict(estimate.chosen),
         iterations=estimate.iterations,
         converged=estimate.converged,
         metrics=metrics,
-        refusals=(DIVERGED,) if diverged else refusals,
+        refusals=(DIVERGED,) if estimate.diverged else refusals,
         waived=baseline.waived,
     )
-    return report, counts, None if diverged else estimate
 
 
-def _try_in_turn(
-    band: Band, diagnosis: Diagnosis, trials: Sequence[Trial], gate: Gate, neighbour: Band | None
-) -> tuple[BandRecord, Counts | None]:
-    assert diagnosis.analysis is not None
-    baseline = Baseline.of(diagnosis.analysis, diagnosis.noise, neighbour)
-    record, first = diagnosis.record.changed(original_sha256=whole_digest(band)), None
-    if neighbour and baseline.neighbour:
-        record = record.changed(neighbour=neighbour.channel.name)
-    for trial in trials:
-        report, counts, estimate = _attempt(band, baseline, trial, gate, record.flagged_share)
-        record = record.changed(attempts=(*record.attempts, report))
-        if not report.refusals:
-            record = record.changed(outcome=BandOutcome.CORRECTED, method=trial.method)
-            return _with_errors(record, band, report.metrics), _to_write(band, diagnosis, counts, estimate)
-        first = first or (counts, estimate)
-    assert first is not None
-    if any(_is_not_worth_making(tried, baseline, band) for tried in record.attempts):
-        return _too_faint(band, diagnosis, gate, record.attempts[0].metrics.error_before), None
-    reason = "; ".join(f"{tried.method}: {', '.join(tried.refusals)}" for tried in record.attempts)
-    record = record.changed(outcome=BandOutcome.REFUSED, method=trials[0].method, reason=reason)
-    return _with_errors(record, band, record.attempts[0].metrics), _to_write(band, diagnosis, *first)
+def _whole_band_without(estimate: Estimate, band: Band, diagnosis: Diagnosis) -> Counts:
+    if estimate.diverged:
+        return band.counts
+    assert diagnosis.analysis
+    field = diagnosis.analysis.field
+    if diagnosis.sample is band:
+        counts = band.without(estimate.stripes, field.unit)
+    else:
+        assert estimate.fitted
+        counts = np.empty_like(band.counts)
+        for rows, strip in band.strips():
+            pixels = Field(strip.counts, strip.counts < INVALID, field.offset, field.unit).holding(strip.counts)
+            counts[rows] = strip.without(estimate.fitted(pixels, rows), field.unit)
+    if diagnosis.clipped:
+        counts[diagnosis.clipped.places] = diagnosis.clipped.bounds
+    return counts
+
+
+def _result(record: BandRecord, counts: Counts | None, diagnosis: Diagnosis, gate: Gate) -> BandResult:
+    if record.outcome is BandOutcome.REFUSED and gate.on_failure == "passthrough":
+        return BandResult(record.passed_through(), None, diagnosis.flags)
+    return BandResult(record, counts, diagnosis.flags)
 
 
 def _is_not_worth_making(refused: Attempt, baseline: Baseline, band: Band) -> bool:
@@ -110,21 +150,6 @@ def _too_faint(band: Band, diagnosis: Diagnosis, gate: Gate, error: float | None
         record = record.changed(outcome=BandOutcome.CLEAN, reason="; ".join([reason, *record.findings]))
     error = max(error or 0.0, record.error_left_counts or 0.0)
     return _with_errors(record, band, Metrics(error_before=error, error_left=error))
-
-
-def _to_write(band: Band, diagnosis: Diagnosis, counts: Counts, estimate: Estimate | None) -> Counts:
-    """The whole band's new counts, given those that were judged."""
-    if estimate is None:
-        return band.whole().counts
-    if band.stride > 1:
-        assert estimate.on_whole_rows and diagnosis.analysis
-        scale, counts = diagnosis.analysis.field, np.empty(band.whole().counts.shape, np.uint16)
-        for rows, strip in whole_strips(band):
-            part = Field(strip.counts, strip.counts < INVALID, scale.offset, scale.unit).holding(strip.counts)
-            counts[rows] = strip.without(estimate.on_whole_rows(part, rows, band.stride), scale.unit)
-    if diagnosis.clipped:
-        counts[diagnosis.clipped.places] = diagnosis.clipped.bounds
-    return counts
 
 
 def _leave_alone(band: Band, diagnosis: Diagnosis, gate: Gate) -> BandRecord:

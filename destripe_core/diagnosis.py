@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from destripe_core.agri.header import Header
+from destripe_core.agri.instrument import Channel
+from destripe_core.agri.sizes import bands_at_once, column_stride
 from destripe_core.arrays import Field
 from destripe_core.band import Band
 from destripe_core.detection import Analysis, analyse, measure_noise
 from destripe_core.faults.clipped import Clipped, clipped_counts
-from destripe_core.faults.flags import DAMAGE, Flag, Flags
 from destripe_core.faults.noise import Noise
-from destripe_core.geometry import ScanGeometry
+from destripe_core.flags import DAMAGE, Flag, Flags
+from destripe_core.geometry import ScanGeometry, stride_of, with_stride
 from destripe_core.parallel.strips import strips
+from destripe_core.parallel.threads import parallel_map
 from destripe_core.recipe import DetectionLimits
 from destripe_core.records import BandOutcome, BandRecord, Detection, Flagged
-from destripe_core.sample import whole_strips
-from destripe_core.stripes.ripple import Ripple, block_width
+from destripe_core.sample import sample_of
+from destripe_core.stripes.geometry_fit import fit_geometry
+from destripe_core.stripes.ripple import Ripple, block_width, measure_ripple
 
 # With less than this, no test can tell stripes from the scene.
 _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 16
@@ -27,32 +32,50 @@ _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 16
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """A band's record so far, and its flag layer if it needs one. An unusable band has no `analysis`."""
+    """A band's record so far, and its flag layer if it needs one. An unusable band has no `analysis`.
+
+    `sample` holds the columns that were analysed: all of them, unless the band is large. The `flags` and the `clipped`
+    pixels are those of the whole band.
+    """
 
     record: BandRecord
     flags: Flags | None
+    sample: Band
     analysis: Analysis | None = None
     noise: Noise | None = None
     clipped: Clipped | None = None
 
 
-def diagnose(
-    band: Band,
-    geometry: ScanGeometry,
-    limits: DetectionLimits,
-    guide: Field | None = None,
-    ripple: Ripple | None = None,
-) -> Diagnosis:
-    """`ripple` is the band's, if it has been measured for the granule's geometry already.
+def fit_shared_geometry(header: Header, channels: Iterable[Channel], read: Callable[[Channel], Band]) -> ScanGeometry:
+    """Fit one scan geometry to some bands of a granule, so that those with strong stripes lend theirs to the weak."""
+    stride = column_stride(header.shape)
+    nominal = with_stride(header.geometry, stride)
 
-    For a `Sample`, the geometry and the guide are sampled alike, and the flags are those of its whole band.
+    def ripple_of(channel: Channel) -> Ripple:
+        return measure_ripple(sample_of(read(channel), nominal).field())
+
+    ripples = parallel_map(ripple_of, channels, bands_at_once(header.shape))
+    shape = header.shape[0], len(range(stride // 2, header.shape[1], stride))
+    return with_stride(fit_geometry(ripples, shape, nominal), 1)
+
+
+def diagnose(
+    band: Band, geometry: ScanGeometry, limits: DetectionLimits, guide: Band | None = None, stride: int | None = None
+) -> Diagnosis:
+    """Flag the band's pixels, sample its columns, and fit its stripes.
+
+    Args:
+        guide: Another band of the granule, without stripes, that tells cloud from stripe.
+        stride: Analyse one column in so many. By default the band's size decides.
     """
-    field = band.field()
-    if obstacle := _obstacle(band, field):
-        return _unusable(band, obstacle)
-    analysis = analyse(field, geometry, fitted=True, guide=guide, ripple=ripple)
+    geometry = with_stride(geometry, stride or column_stride(band.counts.shape))
+    sample = sample_of(band, geometry)
+    field = sample.field()
+    if obstacle := _obstacle(sample, field):
+        return _unusable(band, sample, obstacle)
+    analysis = analyse(field, geometry, fitted=True, guide=sample_of(guide, geometry).field() if guide else None)
     if not analysis.ripple.weight.any():
-        return _unusable(band, "no three adjacent rows have data")
+        return _unusable(band, sample, "no three adjacent rows have data")
     found, noise, clipped = analysis.detection, measure_noise(analysis), _find_clipped(band, analysis)
     flags = _flag_layer(band, clipped)
     has_faults = found.bad_lines or found.bad_stretches or found.restless_lines
@@ -62,25 +85,24 @@ def diagnose(
         outcome, reason = BandOutcome.CLEAN, f"stripes of {found.amplitude:.2f} counts are too weak to correct"
     else:
         outcome, reason = BandOutcome.STRIPED, " and ".join(_kinds(found))
-    findings = (*_noise_findings(noise, analysis, band.stride), *_street_findings(analysis.ripple))
+    findings = (*_noise_findings(noise, analysis), *_street_findings(analysis.ripple))
     record = _record(band, flags, outcome, reason, *findings).changed(detection=found)
     unit = "amplitude_kelvin" if band.channel.infrared else "amplitude_reflectance"
-    record = record.changed(**{unit: found.amplitude * band.value_per_count()})
-    return Diagnosis(record, flags, analysis, noise, clipped)
+    record = record.changed(**{unit: found.amplitude * sample.value_per_count()})
+    return Diagnosis(record, flags, sample, analysis, noise, clipped)
 
 
-def _unusable(band: Band, reason: str) -> Diagnosis:
+def _unusable(band: Band, sample: Band, reason: str) -> Diagnosis:
     flags = _flag_layer(band, None)
-    return Diagnosis(_record(band, flags, BandOutcome.UNUSABLE, reason), flags)
+    return Diagnosis(_record(band, flags, BandOutcome.UNUSABLE, reason), flags, sample)
 
 
 def _find_clipped(band: Band, analysis: Analysis) -> Clipped | None:
-    """In the whole band, if this is a sample."""
     if analysis.faults.layer is None:
         return None
     offsets = analysis.faults.layer.T * np.float32(analysis.field.unit)
-    width, found = band.stride * block_width(band.counts.shape[1]), []
-    for rows, strip in whole_strips(band):
+    width, found = stride_of(analysis.geometry) * block_width(analysis.field.shape[1]), []
+    for rows, strip in band.strips():
         at, columns, bounds = clipped_counts(
             strip.counts, strip.flags, band.usable_counts, band.saturated_counts, offsets[rows], width
         )
@@ -90,12 +112,11 @@ def _find_clipped(band: Band, analysis: Analysis) -> Clipped | None:
 
 
 def _flag_layer(band: Band, clipped: Clipped | None) -> Flags | None:
-    """That of the whole band, with one flag for each pixel that holds no measurement."""
-    whole = band.whole()
-    if not clipped and not whole.histogram[whole.saturated_counts].any():
-        return whole.flags
-    flags, by_count = np.empty(whole.counts.shape, np.uint8), whole.saturated_counts * np.uint8(Flag.SATURATED)
-    for rows, strip in whole_strips(band):
+    """One flag for each pixel that holds no measurement."""
+    if not clipped and not band.histogram[band.saturated_counts].any():
+        return band.flags
+    flags, by_count = np.empty(band.counts.shape, np.uint8), band.saturated_counts * np.uint8(Flag.SATURATED)
+    for rows, strip in band.strips():
         saturated = by_count[strip.counts]
         flags[rows] = saturated if strip.flags is None else np.where(strip.flags, strip.flags, saturated)
     if clipped:
@@ -118,7 +139,7 @@ def _record(band: Band, flags: Flags | None, outcome: BandOutcome, reason: str, 
         parts = [flags[rows] for rows in strips(flags.shape)]
         kinds = {kind.meaning: sum(int(np.count_nonzero(part & np.uint8(kind))) for part in parts) for kind in Flag}
         rows = int(np.count_nonzero(np.bitwise_or.reduce(flags, axis=1) & np.uint8(DAMAGE)))
-        share = band.whole().share_of(flags)
+        share = band.share_of(flags)
         flagged = Flagged(**kinds, rows=rows, share=share, sha256=hashlib.sha256(flags.data).hexdigest())
         damage = {kind.meaning: kinds[kind.meaning] for kind in DAMAGE}
         findings = (*findings, *(f"{count} {kind} pixels flagged" for kind, count in damage.items() if count))
@@ -146,7 +167,7 @@ def _street_findings(ripple: Ripple) -> Iterator[str]:
         yield f"cloud streets hide any stripes in {share:.1%} of the pixels, between rows {first} and {last}"
 
 
-def _noise_findings(noise: Noise, analysis: Analysis, stride: int) -> Iterator[str]:
+def _noise_findings(noise: Noise, analysis: Analysis) -> Iterator[str]:
     unit, geometry = analysis.field.unit, analysis.geometry
     if noise.noisy_row is not None:
         # A file does not say which detector is which, so they are counted from the image's first row.
@@ -155,6 +176,7 @@ def _noise_findings(noise: Noise, analysis: Analysis, stride: int) -> Iterator[s
         yield f"noisy detector {number} of {geometry.detectors}: {rms:.1f} counts rms, as on row {noise.noisy_row}"
     if noise.interference_columns is not None:
         rms = unit * noise.interference_variance**0.5
-        yield f"interference of {rms:.1f} counts rms, every {stride * noise.interference_columns:.0f} columns"
+        columns = stride_of(geometry) * noise.interference_columns
+        yield f"interference of {rms:.1f} counts rms, every {columns:.0f} columns"
     if noise.sweep_variance:
         yield f"whole sweeps drift by {unit * noise.sweep_variance**0.5:.1f} counts rms"

@@ -1,17 +1,12 @@
-"""Where the scan lines lie in an image.
-
-NumPy is imported only where it is used. A process that merely passes a geometry on then starts without it.
-"""
+"""Where the scan lines lie in an image."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import ArrayLike, NDArray
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 # The Earth's angular radius from geostationary orbit.
 EARTH_RADIANS = 0.1518
@@ -65,8 +60,6 @@ class ScanGeometry:
 
     def scan_row(self, rows: ArrayLike, columns: ArrayLike) -> NDArray[np.float64]:
         """The north-south mirror angle, in rows, on the grid `rows` × `columns`. Stripes follow its contours."""
-        import numpy as np
-
         down = np.asarray(rows, dtype=np.float64)[:, None] - self.centre_row
         along = whole_columns(self, columns)[None, :] - self.centre_column
         if self.curved:
@@ -90,9 +83,11 @@ def with_stride(geometry: ScanGeometry, stride: int) -> ScanGeometry:
     return ScanGeometry(**fields) if stride == 1 else _Sampled(**fields, stride=stride)
 
 
+def stride_of(geometry: ScanGeometry) -> int:
+    return geometry.stride if isinstance(geometry, _Sampled) else 1
+
+
 def whole_columns(geometry: ScanGeometry, columns: ArrayLike) -> NDArray[np.float64]:
     """Where some columns of an array lie in the whole image."""
-    import numpy as np
-
-    stride = geometry.stride if isinstance(geometry, _Sampled) else 1
+    stride = stride_of(geometry)
     return np.asarray(columns, dtype=np.float64) * stride + stride // 2

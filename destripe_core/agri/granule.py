@@ -38,9 +38,12 @@ class Granule:
     count_paths: dict[int, str]
     table_paths: dict[int, str]
 
+    def counts_dataset(self, channel: Channel) -> h5py.Dataset:
+        return self.datasets[self.count_paths[channel.number]]
+
     def counts(self, channel: Channel) -> NDArray[np.uint16]:
         with blaming_the_file(f"band {channel.name}"):
-            values = read_array(self.datasets[self.count_paths[channel.number]])
+            values = read_array(self.counts_dataset(channel))
         # Signed 16-bit storage holds the same bits, with the fill codes read as -1 and -2.
         if values.itemsize != 2 and not 0 <= values.min() <= values.max() < 2**16:
             raise BadGranule(f"band {channel.name} holds counts beyond 16 bits")
@@ -53,23 +56,23 @@ class Granule:
             raise BadGranule(f"band {channel.name} has no usable calibration table")
         with blaming_the_file(f"the table of {channel.name}"):
             table = np.ravel(dataset[()]).astype(np.float32)
-            declared = np.ravel(self.datasets[self.count_paths[channel.number]].attrs.get("valid_range", ()))
+            declared = np.ravel(self.counts_dataset(channel).attrs.get("valid_range", ()))
         lowest, highest = (0, 1000) if channel.infrared else (-1, 200)
         table[~((table > lowest) & (table < highest))] = np.nan
         if declared.size == 2 and declared.dtype.kind in "iuf" and 0 <= declared[0] < declared[1] < 2**16:
             table[: int(declared[0])] = table[int(declared[1]) + 1 :] = np.nan
         return table
 
-    def check_others(self, read: tuple[Channel, ...]) -> None:
-        """Decode every other dataset, so that damage there is not published as part of a product."""
+    def check_readable(self) -> None:
+        """Decode every dataset, so that damage is found before any work, and is never published in a product."""
+        bands = {self.count_paths[channel.number]: f"band {channel.name}" for channel in self.header.channels}
 
         def check(path: str) -> None:
-            with blaming_the_file(f"dataset {path!r}"):
+            with blaming_the_file(bands.get(path, f"dataset {path!r}")):
                 read_array(self.datasets[path])
 
-        known = {self.count_paths[channel.number] for channel in read}
-        others = [path for path, dataset in self.datasets.items() if path not in known and dataset.size]
-        parallel_map(check, others, most=bands_at_once(self.header.shape))
+        paths = [path for path, dataset in self.datasets.items() if dataset.size]
+        parallel_map(check, paths, bands_at_once(self.header.shape))
 
 
 @contextmanager

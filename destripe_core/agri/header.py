@@ -23,3 +23,7 @@ class Header:
     channels: tuple[Channel, ...]
     is_product: bool
     projection: Projection | None = None
+
+    def channel(self, band: str) -> Channel:
+        """By its name, such as C09. Raises KeyError if the granule lacks it."""
+        return {channel.name: channel for channel in self.channels}[band]

@@ -1,111 +1,55 @@
-"""A removed layer as the corrected counts predict it, for a product that has no room for the layer itself.
+"""Reading a removed layer that is stored as a prediction from the corrected counts, as in some products of release 0.2.
 
-A gain stripe is in proportion to the scene, so in cloud its layer is nearly as rough as the scene, and deflate cannot
-see that the file holds the scene already. But along a row the layer is close to
+Along a row such a layer is
 
-    offset + gain * (corrected count - centre)
+    offset + gain * (corrected count - centre) + residual
 
-where the offset and the gain are cubic B-splines with evenly spaced *knots*. What that misses is mostly 0. The
-prediction is made in whole numbers, so every machine gets the same one. `docs/formats.md` has it for other readers.
+where the offset and the gain are cubic B-splines with evenly spaced *knots*. The prediction is made in whole numbers,
+so every machine gets the same one. `docs/formats.md` has it for other readers.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import combinations_with_replacement, product
+from collections.abc import Mapping
 
+import h5py
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from destripe_core.agri.chunks import read_array
 from destripe_core.agri.instrument import INVALID
-from destripe_core.arrays import Counts, Doubles
+from destripe_core.arrays import Counts
 from destripe_core.parallel.strips import strips
-from destripe_core.parallel.threads import parallel_map
 
-# These three are part of the product's format. Near the limb a row passes from one detector to the next in about 60
-# columns. Closer knots or finer steps cost more bytes than they save.
-KNOT_COLUMNS, _OFFSET_STEPS, _GAIN_STEPS = 48, 8, 4096
-# In pixels' worth of data. They hold a knot to its neighbours where the scene is flat, and to 0 in space.
-_STIFFNESS, _RIDGE = 0.002, 1e-5
+# Fixed by the format: the columns between knots, and the stored steps in one count of offset and in a gain of 1.
+_KNOT_COLUMNS, _OFFSET_STEPS, _GAIN_STEPS = 48, 8, 4096
+_KNOTS_A_SPAN = 4
+_TOTAL_WEIGHT = 6 * _KNOT_COLUMNS**3
 
 
-def _weights() -> Doubles:
-    """On [knot, column]: how much each of four knots counts in the span between the middle two, in whole numbers."""
-    after = np.arange(KNOT_COLUMNS, dtype=np.float64)
-    before = KNOT_COLUMNS - after
-    second, third = (4 * KNOT_COLUMNS**3 - 3 * far * far * (2 * KNOT_COLUMNS - far) for far in (after, before))
-    return np.array([before * before * before, second, third, after * after * after])
+def read_predicted(datasets: Mapping[str, h5py.Dataset], path: str, corrected: Counts) -> NDArray[np.int16]:
+    """The layer, modulo 2 ** 16, from the three datasets whose names begin with `path`. Fill has no prediction."""
+    residual, offset, gain = (read_array(datasets[f"{path}_{part}"]) for part in ("residual", "offset", "gain"))
+    centre = datasets[f"{path}_residual"].attrs["centre"].item()
+    height, columns = corrected.shape
+    if not offset.shape == gain.shape == (height, -(-columns // _KNOT_COLUMNS) + _KNOTS_A_SPAN - 1):
+        raise ValueError(f"its knots have the shapes {offset.shape} and {gain.shape}")
+    removed, one_count = residual.astype(np.int16, copy=False), _TOTAL_WEIGHT * _GAIN_STEPS
+    for rows in strips(corrected.shape):
+        counts = corrected[rows].astype(np.int64)
+        scaled = _spline(offset[rows], columns) * (_GAIN_STEPS // _OFFSET_STEPS)
+        scaled += _spline(gain[rows], columns) * (counts - centre)
+        removed[rows] += ((scaled + one_count // 2) // one_count * (counts < INVALID)).astype(np.int16)
+    return removed
 
 
-_WEIGHTS, _TOTAL_WEIGHT = _weights(), 6 * KNOT_COLUMNS**3
-
-
-def knot_count(columns: int) -> int:
-    return -(-columns // KNOT_COLUMNS) + len(_WEIGHTS) - 1
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """On [row, knot]: the offset in eighths of a count, and the gain in 4096ths."""
-
-    offset: NDArray[np.int16]
-    gain: NDArray[np.int16]
-    centre: int
-
-    @classmethod
-    def fitted(cls, original: Counts, corrected: Counts) -> Prediction:
-        """By least squares, for each row."""
-        sample = corrected[:: 1 + len(corrected) // 100]
-        centre = round(float(sample[sample < INVALID].mean())) if (sample < INVALID).any() else 0
-        parts = parallel_map(lambda rows: _fit(original[rows], corrected[rows], centre), strips(corrected.shape))
-        offset, gain = np.concatenate(parts).transpose(2, 0, 1).copy()
-        return cls(offset, gain, centre)
-
-    def of(self, corrected: Counts, window: tuple[slice, slice]) -> NDArray[np.int16]:
-        """The layer in a window of the band, modulo 2 ** 16. It is 0 at fill."""
-        counts = corrected[window].astype(np.int64)
-        columns = range(corrected.shape[1])[window[1]]
-        offset, gain = (_spline(knots[window[0]], columns) for knots in (self.offset, self.gain))
-        whole = _TOTAL_WEIGHT * _GAIN_STEPS
-        scaled = offset * (_GAIN_STEPS // _OFFSET_STEPS) + gain * (counts - self.centre)
-        return np.asarray((scaled + whole // 2) // whole * (counts < INVALID)).astype(np.int16)
-
-
-def _spline(knots: NDArray[np.int16], columns: range) -> NDArray[np.int64]:
-    """Times the total weight. Doubles hold these products and sums exactly, and multiply faster than integers."""
-    first, skipped = divmod(columns.start, KNOT_COLUMNS)
-    spans = sliding_window_view(knots[:, first : knot_count(columns.stop)], len(_WEIGHTS), axis=1)
-    values = spans.reshape(-1, len(_WEIGHTS)).astype(np.float64) @ _WEIGHTS
-    return np.asarray(values.reshape(len(knots), -1)[:, skipped : skipped + len(columns)], np.int64)
-
-
-def _fit(original: Counts, corrected: Counts, centre: int) -> NDArray[np.int16]:
-    """On [row, knot, (offset, gain)]. An unknown meets only those of three more knots, so the system is banded."""
-    from scipy.linalg import solveh_banded  # Few products need it, and it is slow to import.
-
-    def in_spans(values: NDArray[np.generic]) -> Doubles:
-        padded = np.pad(values.astype(np.float64), [(0, 0), (0, -values.shape[1] % KNOT_COLUMNS)])
-        return padded.reshape(len(values), -1, KNOT_COLUMNS)
-
-    # The level is scaled so that both unknowns come out in steps of the offset.
-    present = in_spans(corrected < INVALID)
-    level = present * (in_spans(corrected) - centre) * (_OFFSET_STEPS / _GAIN_STEPS)
-    removed = present * in_spans((original - corrected).view(np.int16)) * _OFFSET_STEPS
-    powers, weights, spans = (present, level, level**2), _WEIGHTS / _TOTAL_WEIGHT, present.shape[1]
-    # Those of one span, as (its knot, 0 for the offset or 1 for the gain), in the order of the whole system.
-    unknowns = list(product(range(len(weights)), (0, 1)))
-    right = np.zeros((len(present), knot_count(corrected.shape[1]), 2))
-    # On [diagonal, row, knot, unknown]: the main diagonal and those below it.
-    bands = np.zeros((len(unknowns), *right.shape))
-    for knot, power in unknowns:
-        right[:, knot : knot + spans, power] += np.einsum("rsc,rsc,c->rs", removed, powers[power], weights[knot])
-    for (knot, power), (other_knot, other_power) in combinations_with_replacement(unknowns, 2):
-        diagonal = 2 * (other_knot - knot) + other_power - power
-        moment = np.einsum("rsc,c->rs", powers[power + other_power], weights[knot] * weights[other_knot])
-        bands[diagonal, :, knot : knot + spans, power] += moment
-    bands[0] += 2 * _STIFFNESS + _RIDGE
-    bands[2, :, :-1] -= _STIFFNESS
-    knots = solveh_banded(bands.reshape(len(bands), -1), right.ravel(), lower=True).reshape(right.shape)
-    # The margin keeps clear of netCDF's default fill value, -32767.
-    return np.asarray(np.rint(knots).clip(-32000, 32000), np.int16)
+def _spline(knots: NDArray[np.int16], columns: int) -> NDArray[np.int64]:
+    """At each column of each row, times `_TOTAL_WEIGHT`."""
+    after = np.arange(_KNOT_COLUMNS, dtype=np.int64)
+    before = _KNOT_COLUMNS - after
+    second, third = (4 * _KNOT_COLUMNS**3 - 3 * far**2 * (2 * _KNOT_COLUMNS - far) for far in (after, before))
+    # On [knot, column]: how much each of four knots counts in the span between the middle two.
+    weights = np.array([before**3, second, third, after**3])
+    values = sliding_window_view(knots, _KNOTS_A_SPAN, axis=1) @ weights
+    return np.asarray(values.reshape(len(knots), -1)[:, :columns])

@@ -1,21 +1,19 @@
 """Where a granule's pixels lie on the Earth: the normalised geostationary projection of CGMS.
 
 A pixel is a pair of scan angles in radians, `east` and `north` of the point below the satellite. Times the satellite's
-height they are the projection's coordinates in metres. As in `geometry`, NumPy is imported only where it is used.
+height they are the projection's coordinates in metres.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
 
 from destripe_core.geometry import ScanGeometry
 
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import NDArray
-
-    Angles = NDArray[np.float64]
+Angles = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -29,8 +27,6 @@ class Projection:
 
     def on_earth(self, east: Angles, north: Angles) -> tuple[Angles, Angles]:
         """Longitude and latitude in degrees, for angles within the limb. The longitude may pass ±180."""
-        import numpy as np
-
         flattening = (self.equator_metres / self.pole_metres) ** 2
         ahead, width = np.cos(east) * np.cos(north), np.cos(north) ** 2 + flattening * np.sin(north) ** 2
         root = np.sqrt(np.maximum((self._distance * ahead) ** 2 - width * self._tangent_squared, 0))
@@ -41,8 +37,6 @@ class Projection:
 
     def limb(self, points: int) -> tuple[Angles, Angles]:
         """The angles of the Earth's edge, all the way round."""
-        import numpy as np
-
         turn = np.linspace(0, 2 * np.pi, points, endpoint=False)
         aside, up = self.equator_metres * np.cos(turn), self.pole_metres * np.sin(turn)
         ahead = np.sqrt(self._tangent_squared)
@@ -60,7 +54,5 @@ class Projection:
 
 def pixel_angles(geometry: ScanGeometry, shape: tuple[int, int]) -> tuple[Angles, Angles]:
     """`east` at the centre of each column, and `north` at that of each row, for an image's nominal geometry."""
-    import numpy as np
-
     rows, columns = (np.arange(side, dtype=np.float64) for side in shape)
     return (columns - geometry.centre_column) * geometry.step, (geometry.centre_row - rows) * geometry.step

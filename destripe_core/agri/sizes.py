@@ -15,11 +15,6 @@ def bands_at_once(shape: tuple[int, ...]) -> int:
     return MOST_BANDS_AT_ONCE if shape[0] * shape[1] <= _SMALL_PIXELS else 1
 
 
-def bands_coded_at_once(shape: tuple[int, ...]) -> int:
-    """The libraries compress a chunk on one core. That takes little memory, so only a 500 m disk must go alone."""
-    return MOST_BANDS_AT_ONCE if shape[0] * shape[1] <= DISK_SIZE[1000] ** 2 else 1
-
-
 def column_stride(shape: tuple[int, ...]) -> int:
     """An image is analysed on one column in so many. Those of a 1 km or 500 m disk are then 4 km apart.
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from destripe_core.arrays import Counts, Floats, Mask
-from destripe_core.faults.flags import Flag, Flags
+from destripe_core.flags import Flag, Flags
 from destripe_core.stripes.ripple import block_width
 
 # A fault of fewer counts is not blamed for the saturated pixels on it.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from enum import IntFlag
 from typing import Any
 
 import numpy as np
@@ -13,25 +12,8 @@ from destripe_core.faults.garbled import mark_garbled
 from destripe_core.faults.roughness import measure_roughness
 from destripe_core.faults.saturated import find_saturated
 from destripe_core.faults.stuck import mark_stuck
+from destripe_core.flags import Flag, Flags
 from destripe_core.stripes.gaps import bridged
-
-Flags = NDArray[np.uint8]
-
-
-class Flag(IntFlag):
-    """The bits of a flag layer."""
-
-    GARBLED = 1
-    STUCK = 2
-    CLIPPED = 4  # Saturated by a fault of its line.
-    SATURATED = 8  # By the scene, so it is no damage.
-
-    @property
-    def meaning(self) -> str:
-        return str(self.name).lower()
-
-
-DAMAGE = Flag.GARBLED | Flag.STUCK | Flag.CLIPPED
 
 
 def find_flags(image: NDArray[Any], present: Mask, full_scale: float = np.inf) -> Flags | None:

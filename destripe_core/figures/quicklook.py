@@ -14,10 +14,10 @@ from destripe_core.agri.granule import Granule
 from destripe_core.agri.product import read_change, read_flags
 from destripe_core.agri.sizes import column_stride
 from destripe_core.arrays import Counts, Doubles
-from destripe_core.band import Band, Screening
-from destripe_core.faults.flags import DAMAGE, Flags
+from destripe_core.band import Band
 from destripe_core.figures.drawing import as_png, default_style, show
 from destripe_core.figures.framing import quietest_window, value_range
+from destripe_core.flags import DAMAGE, Flags
 from destripe_core.geometry import ScanGeometry, with_stride
 from destripe_core.records import BandOutcome, BandRecord, ProductRecord
 from destripe_core.sample import sampled_columns
@@ -82,8 +82,10 @@ def _draw_sheet(sheet: SubFigure, product: Granule, record: ProductRecord, shown
 
 def _read(product: Granule, record: ProductRecord, shown: BandRecord) -> _Pixels:
     change = read_change(product, record, shown.band)
-    known = Screening(read_flags(product, record, shown.band) if shown.flagged else None)
-    return _Pixels(Band(change.channel, change.original, product.table(change.channel), known), change.corrected)
+    flags = read_flags(product, record, shown.band) if shown.flagged else None
+    return _Pixels(
+        Band.with_flags(change.channel, change.original, product.table(change.channel), flags), change.corrected
+    )
 
 
 def _panel(sheet: SubFigure, left: int, bottom: int, width: int, height: int) -> Axes:

@@ -11,6 +11,9 @@ from destripe_core.arrays import Field, Floats
 from destripe_core.stripes.ripple import Ripple
 
 DIVERGED = "the solver diverged"
+# Stripes that can be evaluated on any rows of the whole image, though they may have been fitted to a sample of its
+# columns. Given those rows' pixels on the scale of the fitted field, and which rows they are, it returns their stripes.
+FittedStripes = Callable[[Field, slice], Floats]
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,7 @@ class Estimate:
         chosen: The values of the parameters that were left unset.
         observed: What `scanline` solved the drift from, with the trust in each.
         drift: That part of its stripes, on [block, row].
-        on_whole_rows: For a field that is a sample. Given some rows of the whole image on the field's scale, which rows
-            those are, and the sample's stride, it returns their stripes. Only `scanline` can tell them.
+        fitted: The same stripes for the whole image, which are needed if the field is a sample of it.
     """
 
     stripes: Floats
@@ -31,7 +33,7 @@ class Estimate:
     chosen: Mapping[str, float] = field(default_factory=dict)
     observed: tuple[tuple[Ripple, float], ...] = ()
     drift: Floats | None = None
-    on_whole_rows: Callable[[Field, slice, int], Floats] | None = None
+    fitted: FittedStripes | None = None
 
     @property
     def diverged(self) -> bool:

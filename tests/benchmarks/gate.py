@@ -12,7 +12,7 @@ from multiprocessing import get_context
 import numpy as np
 
 from destripe_core import detect, kernels
-from destripe_core.correction import attempt, correct_band
+from destripe_core.correction import correct_band, estimate_stripes, judge_counts
 from destripe_core.diagnosis import diagnose
 from destripe_core.methods import METHODS, parse_parameters
 from destripe_core.quality.gate import Gate
@@ -93,26 +93,27 @@ def judge(seed, contested=False, **choices):
     """The default method's result on one case, then those of its contenders."""
     kernels._threads, case = 1, make_case(seed, **choices)
     band, geometry = case.band, fit_geometry([measure_ripple(case.band.field())], case.truth.shape, case.nominal)
-    found = diagnose(band, geometry, DetectionLimits())
-    if found.analysis is None:
+    usual = Trial("scanline", parse_parameters("scanline", {}))
+    corrected = correct_band(band, geometry, [usual], Gate(), DetectionLimits(), neighbour=case.neighbour)
+    if (record := corrected.record).outcome == "unusable":
         return []
-    truth = case.truth if found.flags is None else np.where(found.flags, np.nan, case.truth)
+    truth = case.truth if corrected.flags is None else np.where(corrected.flags, np.nan, case.truth)
 
     def result(default, counts, stated, refusals):
         written = band.counts if counts is None else counts
         before, after = (float(np.sqrt(np.nanmean((image - truth) ** 2))) for image in (band.counts, written))
         return Result(seed, case.source, case.kind, default, counts is not None, before, after, stated, refusals)
 
-    record, counts = correct_band(
-        band, found, [Trial("scanline", parse_parameters("scanline", {}))], Gate(), case.neighbour
-    )
     refusals = record.attempts[0].refusals if record.attempts else record.refusals
-    results = [result(True, counts, record.error_left_counts, refusals)]
+    results = [result(True, corrected.counts, record.error_left_counts, refusals)]
     if contested and record.attempts:
+        found = diagnose(band, geometry, DetectionLimits())
         baseline = Baseline.of(found.analysis, found.noise, case.neighbour)
         for method, params in contenders(np.random.default_rng([seed, 1])):
             trial = Trial(str(method), parse_parameters(method, params))
-            report, counts = attempt(band, baseline, trial, Gate(), record.flagged_share)
+            estimate = estimate_stripes(baseline, trial)
+            counts = band.counts if estimate.diverged else band.without(estimate.stripes, found.analysis.field.unit)
+            report = judge_counts(band, counts, baseline, trial, estimate, Gate(), record.flagged_share)
             results.append(result(False, counts, report.metrics.error_left, report.refusals))
     return results
 

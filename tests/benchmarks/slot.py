@@ -7,17 +7,14 @@ import json
 import os
 import shutil
 import sys
-import time
-import zlib
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.agri.chunks import Codec, Effort, read_array
+from destripe_core.agri.chunks import read_array
 from destripe_core.agri.instrument import channels_at
 from destripe_core.band import Band
 from destripe_core.parallel.strips import strips
@@ -25,7 +22,7 @@ from destripe_core.parallel.threads import parallel_map
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import Levels, StripeModel, Stripes
 from destripe_core.upsampling import upsample
-from tests.benchmarks.common import clocked, main, peak_megabytes, real_disk, table
+from tests.benchmarks.common import clocked, main, peak_megabytes, table
 from tests.benchmarks.scenes import clean_band
 from tests.support import COMMAND
 
@@ -154,7 +151,7 @@ def hard_cases(work):
 
 
 def cloudy_sizes(work):
-    """Single bands at the real disk's own roughness, whose layers take more than compression can win back."""
+    """Single bands at the real disk's own roughness, where a gain stripe's layer is nearly as rough as the scene."""
     os.environ["AGRI_DESTRIPE_SOLAR__METHOD"] = "scanline"
     windows = {
         "C01 in broken cloud": Simulation(rows=range(1000, 1600), columns=range(1000, 2000), bands=(1,)),
@@ -173,28 +170,6 @@ def cloudy_sizes(work):
     yield from table(["Gain stripes of", *(f"{gain:.1%}" for gain in gains)], rows)
 
 
-def encoders(work):
-    """Each effort on the real disk's bands in one chunk. The time is the processor's, since ours uses every core."""
-    with h5py.File(real_disk()) as file:
-        bands = [read_array(file[f"Data/NOMChannel{number:02d}"]) for number in range(1, 16)]
-    codec = Codec(bands[0].shape, np.dtype(">u2"), shuffle=False, level=6)
-    coders = {"zlib, level 6": lambda counts: zlib.compress(codec.unpacked(counts), 6)}
-    coders |= {effort.name: partial(codec.encode, effort=effort) for effort in Effort if effort is not Effort.RUNS}
-    coders["WEIGHED"](bands[0])
-    sizes, seconds = np.zeros((2, len(coders), len(bands)))
-    for column, counts in enumerate(bands):
-        for row, coder in enumerate(coders.values()):
-            start = time.process_time()
-            sizes[row, column] = len(coder(counts))
-            seconds[row, column] = time.process_time() - start
-    rows = (
-        [name, f"{size.sum() / sizes[0].sum():.3f}", f"{min(size / sizes[0]):.3f} to {max(size / sizes[0]):.3f}",
-         f"{taken.sum() / seconds[0].sum():.2f}"]
-        for name, size, taken in zip(coders, sizes, seconds, strict=True)
-    )  # fmt: skip
-    yield from table(["Effort", "Size", "Of single bands", "Processor time"], rows)
-
-
 def simulator(work):
     for name, simulation in FILES.items():
         bands = ",".join(channel.name for channel in channels_at("FY4B", simulation.resolution))
@@ -205,4 +180,4 @@ def simulator(work):
 
 
 if __name__ == "__main__":
-    main(whole_slot, hard_cases, cloudy_sizes, encoders, simulator)
+    main(whole_slot, hard_cases, cloudy_sizes, simulator)

@@ -7,7 +7,6 @@ import numpy as np
 
 from destripe_core.band import Band
 from destripe_core.correction import correct_band
-from destripe_core.diagnosis import diagnose
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord
 from destripe_core.simulation.granules import Simulation
@@ -51,7 +50,8 @@ def judged(given, truth=None, number=9, neighbour=None, **settings):
     like, recipe = clean(number), Recipe.model_validate({"solar": {"method": "scanline"}} | settings)
     band, choices = Band(like.channel, given, like.table), ("FY4B", like.channel)
     geometry = fit_geometry([measure_ripple(band.field())], given.shape, replace(STRIP.geometry, period=3.954, tilt=0))
-    found = diagnose(band, geometry, recipe.detection)
-    record, counts = correct_band(band, found, recipe.trials(*choices), recipe.gate_for(*choices), neighbour)
-    flags = np.zeros(given.shape, "u1") if found.flags is None else found.flags
-    return Judged(like.counts if truth is None else truth, given, given if counts is None else counts, flags, record)
+    trials, gate = recipe.trials(*choices), recipe.gate_for(*choices)
+    result = correct_band(band, geometry, trials, gate, recipe.detection, neighbour=neighbour)
+    flags = np.zeros(given.shape, "u1") if result.flags is None else result.flags
+    written = given if result.counts is None else result.counts
+    return Judged(like.counts if truth is None else truth, given, written, flags, result.record)

@@ -23,8 +23,9 @@ TOO_LITTLE = {"params": {"strength": 0}}
 
 def corrected(simulation=ONE_BAND, **settings):
     ((band, truth),), recipe = simulation.render(), Recipe.model_validate(settings)
-    found, choices = diagnose(band, simulation.geometry, recipe.detection), ("FY4B", band.channel)
-    return band, truth, *correct_band(band, found, recipe.trials(*choices), recipe.gate_for(*choices))
+    trials, gate = recipe.trials("FY4B", band.channel), recipe.gate_for("FY4B", band.channel)
+    result = correct_band(band, simulation.geometry, trials, gate, recipe.detection)
+    return band, truth, result.record, result.counts
 
 
 def test_a_refused_method_falls_back_to_the_next():

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from destripe_core import agri_geometry, kernels, sample
+from destripe_core import agri_geometry, kernels
 from destripe_core.band import Band
 from destripe_core.correction import correct_band
 from destripe_core.detection import analyse
-from destripe_core.diagnosis import diagnose
 from destripe_core.geometry import with_stride
 from destripe_core.methods import parse_parameters
 from destripe_core.quality.gate import Gate
 from destripe_core.recipe import DetectionLimits, Trial
+from destripe_core.sample import sample_of
 from destripe_core.simulation.granules import Simulation
 from destripe_core.simulation.stripes import StripeModel
 from destripe_core.stripes.geometry_fit import fit_geometry
@@ -27,10 +27,11 @@ FINE = Simulation(resolution=1000, rows=range(1600, 2400), columns=range(6000, 9
 def corrected(band, simulation, stride):
     rows, columns = simulation.extent
     nominal = agri_geometry(simulation.resolution, first_row=rows.start, first_column=columns.start)
-    part = sample.sampled(lambda: band, stride)
-    geometry = fit_geometry([measure_ripple(part.field())], part.counts.shape, with_stride(nominal, stride))
-    found = diagnose(part, geometry, DetectionLimits())
-    return *correct_band(part, found, [Trial("scanline", parse_parameters("scanline", {}))], Gate()), found.flags
+    part = sample_of(band, nominal := with_stride(nominal, stride))
+    geometry = fit_geometry([measure_ripple(part.field())], part.counts.shape, nominal)
+    trials = [Trial("scanline", parse_parameters("scanline", {}))]
+    result = correct_band(band, geometry, trials, Gate(), DetectionLimits(), stride=stride)
+    return result.record, result.counts, result.flags
 
 
 @pytest.mark.parametrize(("resolution", "stride"), [(2000, 1), (1000, 4), (500, 8)])
@@ -120,7 +121,7 @@ def test_the_result_depends_neither_on_the_strips_nor_on_the_threads(drifting, m
     for threads, pixels in ((1, 2**30), (3, 2**17)):
         monkeypatch.setattr(kernels, "_threads", threads)
         monkeypatch.setattr(kernels, "_LEAST_SHARED", 1)
-        monkeypatch.setattr(sample, "_STRIP_PIXELS", pixels)
+        monkeypatch.setattr("destripe_core.band._STRIP_PIXELS", pixels)
         results.append(corrected(drifting[0], FINE, 4))
     assert results[0][0] == results[1][0]
     np.testing.assert_array_equal(results[0][1], results[1][1])
@@ -141,7 +142,7 @@ def test_flags_fill_and_saturation_are_kept_in_every_column(drifting):
 
 
 def test_a_sample_of_one_column_in_eight_takes_little_more_memory_than_the_result(drifting, monkeypatch):
-    monkeypatch.setattr(sample, "_STRIP_PIXELS", 2**16)
+    monkeypatch.setattr("destripe_core.band._STRIP_PIXELS", 2**16)
     corrected(band := drifting[0], FINE, 8)
     tracemalloc.start()
     try:

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agri_destripe.granule.sandbox import yielding
+from agri_destripe.granule.worker import yielding
 from agri_destripe.ingest.admission import Admission
 from agri_destripe.ingest.watcher import Watcher
 from agri_destripe.outcome import Outcome
@@ -81,7 +81,7 @@ def test_another_method_needs_more():
     assert (usual, round(other)) == (2, 9)
 
 
-def test_the_watcher_leaves_the_numerical_libraries_to_its_child(granule, out):
+def test_the_watcher_leaves_hdf5_and_the_compiler_to_its_child(granule, out):
     """They would add half to its memory."""
     program = f"""
 import sys
@@ -93,7 +93,7 @@ from destripe_core.agri.names import GranuleName
 settings, out = Settings.model_validate({{"watch": {{"settle_seconds": 0}}}}), {str(out)!r}
 (outcome,) = Watcher({str(granule.parent)!r}, out, settings, lambda path: process_granule(path, out, settings)).once()
 Admission(settings).gigabytes(GranuleName.parse(outcome.granule))
-print(outcome.status, *sorted(sys.modules.keys() & {{"numba", "numpy", "scipy", "h5py"}}))
+print(outcome.status, *sorted(sys.modules.keys() & {{"numba", "scipy", "h5py"}}))
 """
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert run.stdout.splitlines()[-1:] == ["published"], run.stderr

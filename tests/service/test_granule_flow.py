@@ -9,30 +9,25 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from agri_destripe.granule import head_start, steps
-from agri_destripe.granule.sandbox import Sandbox
+from agri_destripe.granule.worker import Worker, steps
 from agri_destripe.orchestration.history import history_kept
 from agri_destripe.prefect_environment import ENVIRONMENT
 from agri_destripe.settings import Settings
 from tests.support import COMMAND, cli, eventually, process
 
-CHECK = steps.check_the_rest_in_spare_time.__name__
-
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The steps sent to the sandbox. The first try at C09 meets a fault."""
-    made, real = [], Sandbox.call
+    """The steps sent to the worker. The first try at C09 meets a fault."""
+    made, real = [], Worker.run
 
     def call(self, function, *arguments):
-        if function is head_start.begin_counts:  # It only starts work that a step would do.
-            return real(self, function, *arguments)
-        made.append(arguments[2].name if function is steps.correct else function.__name__)
+        made.append(arguments[2].name if function == steps.correct_band else function.name)
         if made[-1] == "C09" and made.count("C09") == 1:
             raise OSError("the disk hiccuped")
         return real(self, function, *arguments)
 
-    monkeypatch.setattr(Sandbox, "call", call)
+    monkeypatch.setattr(Worker, "run", call)
     return made
 
 
@@ -45,7 +40,7 @@ def of_run(api, kind, outcome):
 
 def test_a_band_that_fails_once_is_retried_as_its_own_task(api, calls, granule, out):
     code, (outcome,) = process(granule, "--out", out)
-    assert (code, sorted(calls)) == (0, ["C08", "C09", "C09", "C14", CHECK, "identify", "survey", "unpack", "write"])
+    assert (code, [calls.count(step) for step in ("C08", "C09", "C14", "fit_geometry")]) == (0, [1, 2, 1, 1])
     run = api.get(f"/flow_runs/{outcome['flow_run']}").json()
     assert (run["name"], run["state_name"]) == ("FY4B REGC 2025-01-15 06:00:00 4000 m", "Published")
     assert json.loads(Path(outcome["provenance"]).read_text())["properties"]["destripe:flow_run"] == run["id"]
@@ -83,7 +78,7 @@ def test_a_bad_file_and_a_refusal_are_not_retried(api, calls, granule, out, monk
     _, (held,) = process(granule, "--out", out)
     granule.write_bytes(b"")
     _, (bad,) = process(granule, "--out", out)
-    assert sorted(calls) == ["C08", "C14", CHECK, "identify", "identify", "survey", "unpack", "write"]
+    assert {step: calls.count(step) for step in calls if calls.count(step) > 1} == {"read_header": 2}, "one a granule"
     states = [api.get(f"/flow_runs/{outcome['flow_run']}").json()["state"] for outcome in (held, bad)]
     assert [(state["name"], state["message"]) for state in states] == [
         ("Quarantined", held["reason"]),

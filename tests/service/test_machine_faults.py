@@ -6,41 +6,38 @@ import resource
 import signal
 import subprocess
 import sys
-import threading
 import time
 
 import psutil
 import pytest
 
-from agri_destripe.granule import products, steps
-from agri_destripe.granule.sandbox import Sandbox, borrowed_sandbox
-from agri_destripe.machine.spare_time import InSpareTime
+from agri_destripe.granule.worker import Worker, borrowed_worker, steps
 from agri_destripe.scratch import scratch_folder
 from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process
 
 
 def test_the_time_limit_really_ends_a_hang_in_native_code():
-    with borrowed_sandbox(60) as sandbox:
-        child = sandbox.call(os.getpid)
-        sandbox.time_limit = 0.2
+    with borrowed_worker(60) as worker:
+        child = worker.run(os.getpid)
+        worker.time_limit = 0.2
         with pytest.raises(TimeoutError, match=r"time limit of 0\.2 s"):
-            sandbox.call(pow, 7, 7**11)  # Holds the interpreter lock throughout.
+            worker.run(pow, 7, 7**11)  # Holds the interpreter lock throughout.
         assert not psutil.pid_exists(child)
 
 
 def test_a_child_outlives_the_folder_that_it_was_started_in(tmp_path):
     (folder := tmp_path / "old-release").mkdir()
-    with borrowed_sandbox(60) as sandbox:
-        sandbox.call(os.chdir, folder)
+    with borrowed_worker(60) as worker:
+        worker.run(os.chdir, folder)
         folder.rmdir()
-        assert sandbox.call(os.path.relpath, "/usr") == "usr"  # As Numba does while it compiles.
+        assert worker.run(os.path.relpath, "/usr") == "usr"  # As Numba does while it compiles.
 
 
 def test_a_band_that_hangs_is_tried_again_in_a_new_process(granule, out, monkeypatch):
-    real, hung = Sandbox.call, []
+    real, hung = Worker.run, []
 
     def call(self, function, *arguments):
-        if function is steps.correct and arguments[2].name == "C09" and not hung:
+        if function == steps.correct_band and arguments[2].name == "C09" and not hung:
             hung.append(real(self, os.getpid))
             limit, self.time_limit = self.time_limit, 0.2
             try:
@@ -49,86 +46,70 @@ def test_a_band_that_hangs_is_tried_again_in_a_new_process(granule, out, monkeyp
                 self.time_limit = limit
         return real(self, function, *arguments)
 
-    monkeypatch.setattr(Sandbox, "call", call)
+    monkeypatch.setattr(Worker, "run", call)
     assert (process(granule, "--out", out)[0], problems_in(out)) == (0, [])
     assert not psutil.pid_exists(hung[0])
 
 
 def test_a_write_that_is_repeated_in_a_new_process_gives_the_same_product(granule, tmp_path, out, monkeypatch):
-    expected, real, writes = process(granule, "--out", tmp_path / "usual")[1][0]["product"], Sandbox.call, []
+    expected, real, writes = process(granule, "--out", tmp_path / "usual")[1][0]["product"], Worker.run, []
 
     def call(self, function, *arguments):
         result = real(self, function, *arguments)
-        if function is products.write and not writes:
+        if function == steps.write_product and not writes:
             writes.append(result)
             real(self, os._exit, 1)
         return result
 
-    monkeypatch.setattr(Sandbox, "call", call)
+    monkeypatch.setattr(Worker, "run", call)
     assert filecmp.cmp(process(granule, "--out", out)[1][0]["product"], expected, shallow=False)
     assert len(writes) == 1
 
 
-READERS = pytest.mark.parametrize(
-    "readers", [[steps.unpack], [steps.check_the_rest, steps.check_the_rest_in_spare_time]], ids=["a band", "the rest"]
-)
-
-
-@READERS
-def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_path, out, monkeypatch, readers):
-    real, sources = Sandbox.call, [deliver(tmp_path / "in", slot) for slot in (0, 1)]
+def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_path, out, monkeypatch):
+    real, sources = Worker.run, [deliver(tmp_path / "in", slot) for slot in (0, 1)]
 
     def call(self, function, *arguments):
-        if function in readers and arguments[0].source == sources[0]:
+        if function == steps.check_readable and arguments[0].source == sources[0]:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, signal.SIGSEGV)
         return real(self, function, *arguments)
 
-    monkeypatch.setattr(Sandbox, "call", call)
+    monkeypatch.setattr(Worker, "run", call)
     _, outcomes = process(*sources, "--out", out)
     assert [outcome["status"] for outcome in outcomes] == ["rejected", "published"]
     assert "crashes the HDF5 library" in outcomes[0]["reason"]
 
 
-@READERS
-def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, monkeypatch, readers):
-    real, crashes = Sandbox.call, [signal.SIGSEGV]
+def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, monkeypatch):
+    real, crashes = Worker.run, [signal.SIGSEGV]
 
     def call(self, function, *arguments):
-        if function in readers and crashes:
+        if function == steps.check_readable and crashes:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, crashes.pop())
         return real(self, function, *arguments)
 
-    monkeypatch.setattr(Sandbox, "call", call)
+    monkeypatch.setattr(Worker, "run", call)
     _, outcomes = process(granule, "--out", out)
     assert (crashes, [outcome["status"] for outcome in outcomes]) == ([], ["published"])
 
 
 def test_a_child_is_kept_for_the_next_granule_and_replaced_after_many(monkeypatch):
-    monkeypatch.setattr("agri_destripe.granule.sandbox._idle", {False: []})
-    monkeypatch.setattr("agri_destripe.granule.sandbox._MOST_USES", 2)
+    monkeypatch.setattr("agri_destripe.granule.worker._idle", {False: []})
+    monkeypatch.setattr("agri_destripe.granule.worker._MOST_USES", 2)
     children = []
     for _ in range(3):
-        with borrowed_sandbox(60) as sandbox:
-            children.append(sandbox.start().process)
-    sandbox.stop()
+        with borrowed_worker(60) as worker:
+            children.append(worker.start().popen)
+    worker.stop()
     assert children[0] is children[1] is not children[2]
     assert children[0].poll() is not None
 
 
 def test_a_campaigns_steps_have_the_lowest_priority():
-    with borrowed_sandbox(60, background=True) as batch, borrowed_sandbox(60) as live:
-        assert (batch.call(os.nice, 0), live.call(os.nice, 0)) == (19, os.nice(0))
-
-
-def test_spare_time_has_a_lower_priority_and_what_it_has_not_begun_is_done_at_once():
-    own, begun, go_on = os.nice(0), threading.Event(), threading.Event()
-    first = InSpareTime(lambda: (begun.set(), go_on.wait(90), os.nice(0))[-1])
-    assert begun.wait(90)
-    assert InSpareTime(threading.get_ident).result() == threading.get_ident()
-    go_on.set()
-    assert (first.result(), os.nice(0)) == (min(own + 5, 19), own)
+    with borrowed_worker(60, background=True) as batch, borrowed_worker(60) as live:
+        assert (batch.run(os.nice, 0), live.run(os.nice, 0)) == (19, os.nice(0))
 
 
 def test_scratch_is_swept_after_a_crash_but_not_while_in_use(tmp_path):

@@ -18,6 +18,7 @@ from scipy import ndimage
 
 from destripe_core.arrays import Floats
 from destripe_core.detection import Analysis
+from destripe_core.geometry import stride_of
 from destripe_core.methods.base import Estimate, Method
 from destripe_core.methods.scanline.drift import DriftSolver
 from destripe_core.methods.scanline.guide import fit_guide
@@ -25,6 +26,7 @@ from destripe_core.methods.scanline.layer import Layer
 from destripe_core.methods.scanline.scene_waves import scene_in
 from destripe_core.models import Model
 from destripe_core.solvers.boxes import box_maximum
+from destripe_core.solvers.estimate import FittedStripes
 from destripe_core.stripes.ripple import Ripple, measure_ripple, second_difference
 
 # The precision of a block mean for each unit of pixel weight, by the stride of its second difference.
@@ -62,7 +64,7 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
         return Estimate(np.zeros(field.shape, np.float32))
     layer, steady = Layer.of(analysis, parameters.gain_reach), analysis.steady
     if not model.is_worth_fitting or not parameters.strength:
-        return Estimate(layer.stripes(steady), on_whole_rows=partial(layer.on_whole_rows, steady))
+        return Estimate(layer.stripes(steady), fitted=_fitted(analysis, layer, steady))
 
     solver = DriftSolver(lines, parameters.strength * model.spectrum, model.variance)
     first = _without_outliers(analysis, _excess_variance(analysis))
@@ -81,9 +83,17 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     drift = lines.to_rows(on_lines - scene_in(on_lines, model.variance, present))
     offset = steady + drift
     return Estimate(
-        layer.stripes(offset, out=corrected.values), solver.iterations, solver.converged, observed=tuple(observed),
-        drift=drift, on_whole_rows=partial(layer.on_whole_rows, offset),
-    )  # fmt: skip
+        layer.stripes(offset, out=corrected.values),
+        solver.iterations,
+        solver.converged,
+        observed=tuple(observed),
+        drift=drift,
+        fitted=_fitted(analysis, layer, offset),
+    )
+
+
+def _fitted(analysis: Analysis, layer: Layer, offset: Floats) -> FittedStripes:
+    return partial(layer.on_whole_rows, offset, stride=stride_of(analysis.geometry))
 
 
 def _excess_variance(analysis: Analysis) -> Floats | np.float32:

@@ -39,9 +39,6 @@ End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Included:
 DryRun = Annotated[bool, typer.Option("--dry-run", help="List what would be done, and change nothing.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON on standard output in place of tables.")]
 
-# The context's object when the process ends with the command, which it does not in a program that calls `app`.
-OWN_PROCESS = "own process"
-
 _COLOURS = {
     "published": "green", "corrected": "green", "quarantined": "yellow", "refused": "red", "passthrough": "red",
     "rejected": "red", "failed": "red",

@@ -8,12 +8,11 @@ import typer
 
 from destripe_core.methods import METHODS
 
-from ..granule.sandbox import last_granule
 from ..granule.tools import inspect_granule, restore_product, verify_product
 from ..ingest.folders import granules_in
 from ..library import granule_runner, tell_of_held
 from ..tables import diagnosis_table
-from .common import OWN_PROCESS, Collection, Config, Json, Out, command, progress, say, show, show_outcome, stop
+from .common import Collection, Config, Json, Out, command, progress, say, show, show_outcome, stop
 
 app = typer.Typer()
 _PANEL = "Single granules"
@@ -22,7 +21,6 @@ Product = Annotated[str, typer.Argument(metavar="PRODUCT", help="A published .HD
 
 @app.command(rich_help_panel=_PANEL)
 def process(
-    context: typer.Context,
     inputs: Annotated[
         list[str], typer.Argument(metavar="INPUT...", help="AGRI L1 files, or folders of them: paths or s3:// URIs.")
     ],
@@ -47,8 +45,7 @@ def process(
         with progress() as display:
             bar = display.add_task("starting", total=len(inputs))
             run = granule_runner(out, settings, lambda step: display.update(bar, description=step))
-            for number, source in enumerate(inputs, start=1):
-                last_granule.set(context.obj == OWN_PROCESS and number == len(inputs))
+            for source in inputs:
                 outcome = run(source)
                 worst = max(worst, outcome.status.exit_code)
                 show_outcome(outcome, as_json=as_json)

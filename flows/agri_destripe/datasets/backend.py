@@ -34,6 +34,7 @@ class AgriBackend(BackendEntrypoint):
         concat_characters: bool = True,
         use_cftime: bool | None = None,
     ) -> xarray.Dataset:
+        # Imported here, so that a program which opens other files with xarray does not wait for them.
         from ..settings import load_settings
         from .cf import as_dataset, variables_of
         from .dask_names import named_by_content

@@ -20,7 +20,7 @@ from xarray.core import indexing
 import destripe_core
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.instrument import INVALID
-from destripe_core.faults.flags import Flag
+from destripe_core.flags import Flag
 from destripe_core.methods import METHODS
 from destripe_core.records import BandOutcome
 

@@ -13,11 +13,10 @@ from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import Channel
 from destripe_core.records import BandOutcome, BandRecord
 
-from ..granule import products, steps
-from ..granule.bands import correct_all, reading, surveyed
+from ..granule.bands import check_first_methods, correct_bands, selected_channels, survey
 from ..granule.runner import Runner
 from ..granule.tools import fetched
-from ..granule.workbench import Part, Workbench
+from ..granule.worker import steps
 from ..outcome import BandRefused
 from ..settings import Settings, SettingsError
 
@@ -45,8 +44,8 @@ def load_bands(source: str, settings: Settings, *, has_own_settings: bool = Fals
 
     `has_own_settings` says that the caller chose settings for this very file, which a product could not follow.
     """
-    with fetched(source, settings) as (copy, sandbox):
-        header = reading(lambda: sandbox.call(steps.identify, copy))
+    with fetched(source, settings) as (copy, worker):
+        header = worker.read(steps.read_header, copy)
         records: tuple[BandRecord, ...] = ()
         if header.is_product and has_own_settings:
             raise SettingsError(
@@ -54,19 +53,23 @@ def load_bands(source: str, settings: Settings, *, has_own_settings: bool = Fals
                 "or open its input, which `agri-destripe restore` gives back"
             )
         if header.is_product:
-            records = reading(lambda: sandbox.call(products.unpack_product, copy)).bands
+            records = worker.read(steps.check_product, copy).bands
         else:
             try:
-                geometry = surveyed(sandbox, copy, header, steps.selected_channels(header, settings))
-                records = correct_all(Runner(settings.retries), sandbox, copy, header, geometry, settings)
+                check_first_methods(header, settings)
+                geometry = survey(worker, copy, selected_channels(header, settings))
+                records = correct_bands(Runner(settings.retries), worker, copy, header, geometry, settings)
             except NothingToDo:
                 hint = 'settings={"solar": {"method": "scanline"}} selects the solar bands'
                 warnings.warn(f"no band of {header.name.label} is selected, so none is destriped; {hint}", stacklevel=4)
         by_name = {
             band.band: band.passed_through() if band.outcome is BandOutcome.REFUSED else band for band in records
         }
-        channels = reading(lambda: sandbox.call(steps.unpack_the_rest, copy))
-        bands = [_from_the_bench(Workbench(copy, channel), by_name.get(channel.name)) for channel in channels]
+        bands = []
+        for channel in header.channels:
+            record = by_name.get(channel.name)
+            if arrays := worker.read(steps.read_arrays, copy, channel, record):
+                bands.append(LoadedBand(channel, *arrays, record))
     for record in by_name.values():
         if record.outcome is BandOutcome.PASSTHROUGH:
             text = (
@@ -74,10 +77,3 @@ def load_bands(source: str, settings: Settings, *, has_own_settings: bool = Fals
             )
             warnings.warn(text, BandRefused, stacklevel=4)
     return Loaded(source, header, bands)
-
-
-def _from_the_bench(bench: Workbench, record: BandRecord | None) -> LoadedBand:
-    is_changed = record is not None and record.outcome is BandOutcome.CORRECTED and bench.has(Part.CORRECTED)
-    counts, table = (np.array(bench.load(part)) for part in (Part.CORRECTED if is_changed else Part.COUNTS, Part.TABLE))
-    flags = np.array(bench.load(Part.FLAGS)) if record and record.flagged else None
-    return LoadedBand(bench.channel, counts, table, flags, record)

@@ -20,7 +20,6 @@ from destripe_core.agri.limits import MOST_FILE_BYTES
 from destripe_core.agri.names import PACKED
 
 from ..machine.deadline import check_deadline
-from ..machine.page_cache import write_in_pieces
 from ..settings import Settings
 from ..storage import Entry, Store, open_file
 
@@ -88,7 +87,7 @@ def download(store: Store, key: str, folder: Path) -> Copy:
             while out.tell() <= entry.size and (block := stream.read(_BUFFER)):
                 check_deadline()
                 digest.update(block)
-                write_in_pieces(out, memoryview(block))
+                out.write(block)
             if out.tell() != entry.size:
                 raise OSError(f"{store.location(key)} changed size while it was read")
     except BaseException:

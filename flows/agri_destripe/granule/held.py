@@ -18,10 +18,10 @@ from ..provenance import Arrival, Provenance
 from ..selection import Selection
 from ..settings import Settings, SettingsError
 from ..text import label_of
-from . import products
 from .fetch import Copy, download
 from .pipeline import Job, job_for
 from .runner import Runner
+from .worker import steps
 
 ALL = "all"
 
@@ -150,10 +150,8 @@ def _release(job: Job, held: Outcome, reason: str, folder: Path) -> None:
         return copy, report
 
     copy, report = job.runner.run_limited("fetch", fetch)
-    candidate = job.runner.run("write", lambda: job.sandbox.call(products.release, copy, reason))
+    candidate = job.runner.run("write", job.worker.run, steps.release, copy, reason)
     recorded = Arrival(held.arrived or held.started, held.started)
     arrival = report.arrival if report.arrival and report.arrival.stored == recorded.stored else recorded
     publisher = job.publisher(name, held.input, arrival, folder, lambda: None)
-    job.note_standing(
-        job.runner.run_limited("publish", lambda: publisher.publish(candidate, name.spelt_like(file_name)))
-    )
+    job.note_standing(job.runner.run_limited("publish", publisher.publish, candidate, name.spelt_like(file_name)))

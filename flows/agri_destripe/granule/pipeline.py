@@ -1,4 +1,4 @@
-"""The steps of one granule in order: fetch, read, correct each band, write, and publish or hold."""
+"""The steps of one granule in order: `Job.process` has them all, and `Job.carry_out` records the outcome."""
 
 from __future__ import annotations
 
@@ -21,23 +21,21 @@ from ..collection import Collection
 from ..layout import PROVENANCE, QUICKLOOK, Place
 from ..ledger import FileId, Ledger
 from ..logs import log
-from ..machine.deadline import in_background, within
 from ..outcome import Outcome, Status
 from ..provenance import Arrival
 from ..scratch import scratch_folder
 from ..settings import Settings
 from ..storage import Entry, Store, open_file, open_store
 from ..text import describe, label_of
-from . import products, steps
 from .arrival import Order, Placed, believable
-from .bands import correct_all, reading, surveyed
+from .bands import check_first_methods, correct_bands, selected_channels, survey
+from .candidate import Candidate
 from .fetch import Copy, fetch, now_at_source, unpacked
 from .publication import Publisher, Standing
 from .runner import Runner
-from .sandbox import Sandbox, borrowed_sandbox, last_granule, yielding
 from .stac_item import Origin
 from .tools import header_of
-from .workbench import clear_away
+from .worker import Worker, borrowed_worker, steps, yielding
 
 
 def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
@@ -50,17 +48,16 @@ def process_granule(source: str, out: str, settings: Settings, runner: Runner | 
 def job_for(source: str, out: str, settings: Settings, runner: Runner | None) -> Iterator[Job]:
     runner = runner or Runner(settings.retries)
     background = bool(runner.campaign) or yielding.get()
-    with borrowed_sandbox(settings.retries.step_timeout_seconds, background=background) as sandbox:
-        yield Job(source, open_store(out, settings), settings, runner, sandbox)
+    with borrowed_worker(settings.retries.step_timeout_seconds, background=background) as worker:
+        yield Job(source, open_store(out, settings), settings, runner, worker)
 
 
 class Job:
     """One input's run. `outcome` grows as the steps find things out, so that a failure still says what it knew."""
 
-    def __init__(self, source: str, store: Store, settings: Settings, runner: Runner, sandbox: Sandbox) -> None:
-        self.store, self.settings, self.runner, self.sandbox = store, settings, runner, sandbox
+    def __init__(self, source: str, store: Store, settings: Settings, runner: Runner, worker: Worker) -> None:
+        self.store, self.settings, self.runner, self.worker = store, settings, runner, worker
         self.ledger, self._folders = Ledger(store, settings.collection), ExitStack()
-        self._drafts: Path | None = None
         self._placed: tuple[Copy, Placed] | None = None
         unfinished = Outcome.failure(source, settings.collection, "")
         self.outcome = unfinished.changed(flow_run=runner.flow_run, campaign=runner.campaign)
@@ -69,7 +66,7 @@ class Job:
         """Do `work` in a scratch folder, turn its exceptions into a status, and enter that in the ledger."""
         with structlog.contextvars.bound_contextvars(granule=label_of(self.outcome.input)), self._folders:
             try:
-                self.sandbox.start()
+                self.worker.start()
                 work(self._folders.enter_context(scratch_folder(self.settings.scratch)))
             except NothingToDo as verdict:
                 self.note(status=Status.IGNORED, reason=str(verdict))
@@ -89,30 +86,30 @@ class Job:
         self.outcome = self.outcome.changed(**fields)
 
     def process(self, folder: Path) -> None:
-        run, limited, call = self.runner.run, self.runner.run_limited, self.sandbox.call
-        copy = limited("fetch", lambda: self._fetch(folder))
-        header = run("identify", lambda: reading(lambda: call(steps.identify, copy)))
-        self.note(granule=str(header.name))
-        channels = steps.selected_channels(header, self.settings)
-        publisher, standing = limited("look up", lambda: self._look_up(header.name, copy, folder))
+        """A granule's way. Each named step is tried again after a fault, and is a task in Prefect's UI."""
+        runner, worker, settings = self.runner, self.worker, self.settings
+
+        copy = runner.run_limited("fetch", self._fetch, folder)
+        header = runner.run("identify", self._identify, copy)
+        channels = selected_channels(header, settings)
+        publisher, standing = runner.run_limited("look up", self._look_up, header.name, copy, folder)
         if standing:
-            return self.note_standing(standing)
-        geometry = run("survey", lambda: surveyed(self.sandbox, copy, header, channels))
-        self.note(bands=correct_all(self.runner, self.sandbox, copy, header, geometry, self.settings, self._log_band))
-        candidate = run("write", lambda: self._write(copy, header, geometry))
-        in_background(partial(clear_away, copy))  # Freeing them takes as long as publishing does.
-        if last_granule.get():
-            in_background(self.sandbox.stop)
+            self.note_standing(standing)
+            return
+
+        check_first_methods(header, settings)
+        geometry = runner.run("survey", survey, worker, copy, channels)
+        bands = correct_bands(runner, worker, copy, header, geometry, settings, self._log_band)
+        self.note(bands=bands)
+        candidate = runner.run("write", self._write_and_read_back, copy, geometry, bands)
+
         file_name = header.name.spelt_like(copy.file_name)
         if not candidate.record.refused:
-            return self.note_standing(limited("publish", lambda: self._publish(publisher, candidate, file_name)))
-        if standing := limited("look up", publisher.existing):  # A release or a retry has overtaken this run.
-            return self.note_standing(standing)
-        key = limited("quarantine", lambda: publisher.quarantine(candidate, file_name))
-        reason = "; ".join(f"{band.band} {band.reason}" for band in candidate.record.refused)
-        return self.note(
-            status=Status.QUARANTINED, reason=reason, candidate=self.store.location(key), **self._beside(key)
-        )
+            self.note_standing(runner.run_limited("publish", self._publish, publisher, candidate, file_name))
+        elif standing := runner.run_limited("look up", publisher.existing):  # A release or a retry has overtaken us.
+            self.note_standing(standing)
+        else:
+            self._note_held(candidate, runner.run_limited("quarantine", publisher.quarantine, candidate, file_name))
 
     def _fetch(self, folder: Path) -> Copy:
         """Even an input that is rejected takes its place in the order, if its name tells the granule."""
@@ -124,6 +121,11 @@ class Job:
             if name := GranuleName.parse(copy.file_name):
                 self._place(name, copy)
         return copy
+
+    def _identify(self, copy: Copy) -> Header:
+        header = self.worker.read(steps.read_header, copy)
+        self.note(granule=str(header.name))
+        return header
 
     def _place(self, name: GranuleName, copy: Copy) -> Placed:
         if self._placed is None or self._placed[0] != copy:
@@ -140,7 +142,14 @@ class Job:
             raise NothingToDo("these bytes or later ones were published before, and the product has been pruned")
         return publisher, standing
 
-    def _publish(self, publisher: Publisher, candidate: products.Candidate, file_name: str) -> Standing:
+    def _write_and_read_back(self, copy: Copy, geometry: ScanGeometry, bands: tuple[BandRecord, ...]) -> Candidate:
+        try:
+            path = self.worker.run(steps.write_product, copy, geometry, bands, self.settings)
+            return self.worker.run(steps.read_back, path, copy.file_name)
+        except BadGranule as error:  # The input was read whole before, so this is no verdict on it.
+            raise OSError(f"the product did not read back as written: {error}") from error
+
+    def _publish(self, publisher: Publisher, candidate: Candidate, file_name: str) -> Standing:
         self.store.prepare()
         Collection(self.store, self.settings.collection).admit(self.settings)
         return publisher.publish(candidate, file_name)
@@ -148,8 +157,8 @@ class Job:
     def publisher(
         self, name: GranuleName, source: str, arrival: Arrival, folder: Path, at_source: Callable[[], str | None]
     ) -> Publisher:
-        def examine(held: Copy) -> products.Candidate:
-            return reading(lambda: self.sandbox.call(products.examine, held.path, held.file_name))
+        def examine(held: Copy) -> Candidate:
+            return self.worker.read(steps.read_back, held.path, held.file_name)
 
         assert self.outcome.input_sha256
         place, sha256 = Place(self.settings.collection, name), self.outcome.input_sha256
@@ -174,6 +183,10 @@ class Job:
             product=self.store.location(standing.key), bands=bands, **self._beside(standing.key),
         )  # fmt: skip
 
+    def _note_held(self, candidate: Candidate, key: str) -> None:
+        reason = "; ".join(f"{band.band} {band.reason}" for band in candidate.record.refused)
+        self.note(status=Status.QUARANTINED, reason=reason, candidate=self.store.location(key), **self._beside(key))
+
     def _note_delivery(self, entry: Entry) -> None:
         self.note(delivery=str(FileId.of(entry)), arrived=believable(entry), input_sha256=None, same_as=None)
 
@@ -187,16 +200,14 @@ class Job:
 
         if self.outcome.product and (name := GranuleName.parse(self.outcome.granule or "")):
             try:
-                Runner(self.settings.retries).run_limited("catalogue", partial(add, name))
+                Runner(self.settings.retries).run_limited("catalogue", add, name)
             except Exception as error:
                 log.warning("the catalogue lacks it until the day's next granule, or `catalog`", error=describe(error))
 
     def _record(self) -> None:
         try:
             inbox, key = open_file(self.outcome.input)  # A path as typed may be relative, and a retry needs it whole.
-            self.runner.run_limited(
-                "record", partial(self.ledger.record, self.outcome.changed(input=inbox.location(key)))
-            )
+            self.runner.run_limited("record", self.ledger.record, self.outcome.changed(input=inbox.location(key)))
         except Exception as error:  # With no entry in the ledger, the next scan runs this delivery again.
             log.warning("the outcome could not be recorded", error=describe(error))
 
@@ -210,13 +221,3 @@ class Job:
         (log.debug if self.runner.campaign else say)(
             f"band {band.outcome}", band=band.band, reason=band.reason, **method
         )
-
-    def _write(self, copy: Copy, header: Header, geometry: ScanGeometry) -> products.Candidate:
-        if self._drafts is None:
-            enter = partial(self._folders.enter_context, self.store.drafts(copy.path.parent))
-            self._drafts = within(self.settings.retries.store_seconds, "the look at the output", enter)
-        bands, drafts = self.outcome.bands, self._drafts
-        try:
-            return self.sandbox.call(products.write, copy, header, geometry, bands, self.settings, drafts)
-        except BadGranule as error:  # The input was read whole before, so this is no verdict on it.
-            raise OSError(f"the product did not read back as written: {error}") from error

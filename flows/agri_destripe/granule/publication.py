@@ -24,8 +24,8 @@ from ..layout import PROVENANCE, PUBLISHED, QUICKLOOK, Place
 from ..provenance import Arrival, Provenance
 from ..storage import ABSENT, Conflict, Store
 from .arrival import Order, Repeat
+from .candidate import Candidate
 from .fetch import Copy, download
-from .products import Candidate
 from .stac_item import Origin, stac_item
 
 # Every conflict means that a rival has made one of its three writes.

@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import TypeVar, TypeVarTuple
 
 from destripe_core.agri.errors import BadGranule, NothingToDo
+from destripe_core.methods import NotEnoughMemory
 
 from ..logs import log
 from ..machine.deadline import within
@@ -17,10 +19,11 @@ from ..settings.models import Retries
 from ..text import describe
 from .fetch import Archived
 
+Arguments = TypeVarTuple("Arguments")
 Value = TypeVar("Value")
 
-# Verdicts on the file, and a wait that takes hours. Every other exception is taken for a fault that may pass.
-FINAL = (BadGranule, NothingToDo, Archived)
+# Verdicts on the file or the machine, and a wait that takes hours. Any other exception is a fault that may pass.
+FINAL = (BadGranule, NothingToDo, NotEnoughMemory, Archived)
 
 
 @dataclass
@@ -38,21 +41,21 @@ class Runner:
     flow_run: str | None = None
     campaign: str | None = None
 
-    def run(self, name: str, step: Callable[[], Value]) -> Value:
+    def run(self, name: str, step: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
         self.on_step(name)
         for delay in self.retries.delays:
             try:
-                return step()
+                return step(*arguments)
             except FINAL:
                 raise
             except Exception as error:
                 log.warning("will retry", step=name, in_seconds=delay, error=describe(error))
                 time.sleep(delay)
-        return step()
+        return step(*arguments)
 
-    def run_limited(self, name: str, step: Callable[[], Value]) -> Value:
+    def run_limited(self, name: str, step: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
         """For a step that waits on a store in this process, where no child can be killed."""
-        return self.run(name, lambda: within(self.retries.store_seconds, f"the step {name!r}", step))
+        return self.run(name, within, self.retries.store_seconds, f"the step {name!r}", partial(step, *arguments))
 
     def run_together(self, steps: Mapping[str, Callable[[], Value]], width: int) -> list[Value]:
         """The results in order. After a step has failed for good, no other is begun."""

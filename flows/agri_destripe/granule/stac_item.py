@@ -13,7 +13,7 @@ from destripe_core.records import BandOutcome
 
 from ..layout import QUICKLOOK, collection_key, href
 from ..provenance import ARRIVAL, FORMAT_VERSION, SHA256_MULTIHASH, Arrival, Provenance
-from .products import Candidate
+from .candidate import Candidate
 
 _EXTENSIONS = [
     "https://stac-extensions.github.io/processing/v1.2.0/schema.json",

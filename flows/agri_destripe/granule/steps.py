@@ -1,186 +1,192 @@
-"""The steps that read and correct a granule. They run in the sandbox, and only there are HDF5 and the kernels imported.
+"""All that runs in the worker process: the steps that open a file, or need the compiled kernels.
 
-Each reads files in the run's scratch folder and returns a small value, so any can be run again in a new process.
+A step reads and writes files beside the granule's copy, and keeps nothing in memory. So any step can be run again in a
+new process. The service does not import this module; it names a step through `worker.steps`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
-from functools import lru_cache, partial
-from itertools import takewhile
-from typing import TYPE_CHECKING
+import hashlib
+import shutil
+from functools import partial
+from pathlib import Path
 
-from destripe_core.agri.errors import BadGranule, NothingToDo
+import deflate
+import h5py
+import numba
+import numpy as np
+import scipy
+
+import destripe_core
+from destripe_core import correction, diagnosis, kernels
+from destripe_core.agri import product
+from destripe_core.agri.errors import BadGranule
+from destripe_core.agri.footprint import footprint
+from destripe_core.agri.granule import Granule, open_granule
 from destripe_core.agri.header import Header
-from destripe_core.agri.instrument import Channel, neighbour_of
-from destripe_core.agri.sizes import bands_at_once, column_stride
-from destripe_core.geometry import ScanGeometry, with_stride
-from destripe_core.methods import DEFAULT_METHOD
-from destripe_core.parallel.threads import parallel_map, sharing_cores
-from destripe_core.recipe import Recipe, Trial
-from destripe_core.records import BandOutcome, BandRecord
+from destripe_core.agri.instrument import Channel, channels_at, neighbour_of
+from destripe_core.agri.quality_flags import nsmc_quality
+from destripe_core.arrays import Counts, Floats
+from destripe_core.band import Band
+from destripe_core.figures.quicklook import draw_quicklook
+from destripe_core.flags import Flags
+from destripe_core.geometry import ScanGeometry
+from destripe_core.parallel.threads import sharing_cores
+from destripe_core.recipe import Recipe
+from destripe_core.records import BandRecord, ProductRecord
+from destripe_core.result import BandResult
 
-from ..machine.spare_time import InSpareTime
-from . import head_start
+from .candidate import Candidate
 from .fetch import Copy
-from .sandbox import reads_only
-from .workbench import Part, Workbench
 
-if TYPE_CHECKING:
-    from destripe_core.arrays import Field
-    from destripe_core.band import Band
-    from destripe_core.diagnosis import Diagnosis
-    from destripe_core.stripes.ripple import Ripple
+# The versions that this process has loaded, whatever has been installed since.
+_SOFTWARE = {
+    "agri-destripe": destripe_core.__version__,
+    **{library.__name__: library.__version__ for library in (np, scipy, numba, h5py, deflate)},
+}
 
 
-@reads_only
-def identify(copy: Copy) -> Header:
-    from destripe_core.agri.granule import open_granule
+def needs_compiling() -> bool:
+    return kernels.needs_compiling()
 
+
+def read_header(copy: Copy) -> Header:
     with open_granule(copy.path, copy.file_name) as granule:
         return granule.header
 
 
-def selected_channels(header: Header, recipe: Recipe) -> tuple[Channel, ...]:
-    if header.is_product:
-        raise NothingToDo("it is already a destriped product")
-    if chosen := tuple(channel for channel in header.channels if recipe.selects(header.name.platform, channel)):
-        return chosen
-    raise NothingToDo("none of its bands is selected")
-
-
-@reads_only
-def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
-    """Decode the selected bands once, and keep them for the later steps."""
-    from destripe_core.agri.granule import open_granule
-
-    def keep(channel: Channel) -> None:
-        Workbench(copy, channel).save(Part.COUNTS, granule.counts(channel))
-        Workbench(copy, channel).save(Part.TABLE, granule.table(channel))
-
+def check_readable(copy: Copy) -> None:
     with open_granule(copy.path, copy.file_name) as granule:
-        parallel_map(keep, channels, bands_at_once(granule.header.shape))
+        granule.check_readable()
 
 
-@reads_only
-def check_the_rest(copy: Copy, channels: tuple[Channel, ...]) -> None:
-    from destripe_core.agri.granule import open_granule
-
+def fit_geometry(copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
     with open_granule(copy.path, copy.file_name) as granule:
-        granule.check_others(channels)
+        return diagnosis.fit_shared_geometry(granule.header, channels, partial(_read_band, granule))
 
 
-@reads_only
-def check_the_rest_in_spare_time(copy: Copy, channels: tuple[Channel, ...]) -> None:
-    InSpareTime(partial(check_the_rest, copy, channels)).wait()
-
-
-def unpack_the_rest(copy: Copy) -> list[Channel]:
-    """Keep whatever counts and tables are not kept yet, and return the bands that have a table."""
-    from destripe_core.agri.granule import open_granule
-
-    kept = []
+def diagnose_band(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
     with open_granule(copy.path, copy.file_name) as granule:
-        for channel in granule.header.channels:
-            bench = Workbench(copy, channel)
-            if not bench.has(Part.COUNTS):
-                bench.save(Part.COUNTS, granule.counts(channel))
-            with suppress(BadGranule):
-                bench.save(Part.TABLE, granule.table(channel))
-                kept.append(channel)
-    return kept
+        return diagnosis.diagnose(_read_band(granule, channel), geometry, recipe.detection).record
 
 
-def survey(copy: Copy, header: Header, channels: tuple[Channel, ...]) -> ScanGeometry:
-    """Find each band's flags, and fit one scan geometry to all, so that the strong lend theirs to the weak."""
-    from destripe_core.stripes.geometry_fit import fit_geometry
-    from destripe_core.stripes.ripple import measure_ripple
-
-    stride = column_stride(header.shape)
-
-    def measured(channel: Channel) -> Ripple:
-        (bench := Workbench(copy, channel)).screen()
-        ripple = measure_ripple(bench.band(stride).field())
-        bench.save(Part.RIPPLE, [ripple.mean, ripple.weight, ripple.level, ripple.quietness])
-        if ripple.streets is not None:
-            bench.save(Part.STREETS, ripple.streets)
-        return ripple
-
-    ripples = parallel_map(measured, channels, bands_at_once(header.shape))
-    shape = header.shape[0], len(range(stride // 2, header.shape[1], stride))
-    return with_stride(fit_geometry(ripples, shape, with_stride(header.geometry, stride)), 1)
-
-
-def diagnose(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
-    bench = Workbench(copy, channel)
-    return _diagnosed(bench, bench.stride, geometry, recipe, None)[1].record
-
-
-def correct(
-    copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe, guide: Channel | None
+def correct_band(
+    copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe, guide: BandRecord | None
 ) -> BandRecord:
-    """`guide` is a band that has been found clean, or has been corrected.
-
-    Only the default method can work from a sample of a large band. For any other, the band is analysed again, whole.
-    """
-    from destripe_core.correction import correct_band
-
-    bench, trials, gate = Workbench(copy, channel), recipe.trials(platform, channel), recipe.gate_for(platform, channel)
-
-    @sharing_cores()
-    def tried(chosen: Sequence[Trial], stride: int) -> BandRecord:
-        band, found = _diagnosed(bench, stride, geometry, recipe, guide)
-        neighbour = neighbour_band(copy, channel, stride) if found.record.outcome is BandOutcome.STRIPED else None
-        record, counts = correct_band(band, found, chosen, gate, neighbour)
-        for part, values in ((Part.CORRECTED, counts), (Part.FLAGS, found.flags)):
-            if values is not None:
-                bench.save(part, values)
-        if counts is not None and bands_at_once(counts.shape) > 1:
-            head_start.begin_layer(bench)
-        return record
-
-    if bench.stride > 1 and (leading := list(takewhile(lambda trial: trial.method == DEFAULT_METHOD, trials))):
-        record = tried(leading, bench.stride)
-        if record.is_sound or not record.attempts or len(leading) == len(trials):
-            return record
-    return tried(trials, 1)
+    """Save the band's result, and return its record. `guide` is that of a band which is clean or corrected by now."""
+    trials, gate = recipe.trials(platform, channel), recipe.gate_for(platform, channel)
+    with sharing_cores():
+        band, guide_band, neighbour = read_with_helpers(copy, channel, guide)
+        result = correction.correct_band(
+            band, geometry, trials, gate, recipe.detection, guide=guide_band, neighbour=neighbour
+        )
+    result.save(copy.path.parent)
+    return result.record
 
 
-def _diagnosed(
-    bench: Workbench, stride: int, geometry: ScanGeometry, recipe: Recipe, guide: Channel | None
-) -> tuple[Band, Diagnosis]:
-    from destripe_core import diagnosis
-    from destripe_core.stripes.ripple import Ripple
-
-    band, lead = bench.band(stride), guide_field(bench.copy, guide, stride) if guide else None
-    surveyed = bench.take(Part.RIPPLE) if stride == bench.stride else None
-    ripple = None if surveyed is None else replace(Ripple(*surveyed), streets=bench.take(Part.STREETS))
-    return band, diagnosis.diagnose(band, with_stride(geometry, stride), recipe.detection, lead, ripple)
-
-
-def neighbour_band(copy: Copy, channel: Channel, stride: int = 1) -> Band | None:
-    """The band that checks this one's correction, as it came. It is the same whichever bands are selected."""
-    from destripe_core.agri.granule import open_granule
-    from destripe_core.band import Band
-    from destripe_core.sample import sampled
-
+def read_with_helpers(copy: Copy, channel: Channel, guide: BandRecord | None) -> tuple[Band, Band | None, Band | None]:
+    """A band, the guide that tells cloud from stripe in it, and the neighbour that checks its correction."""
     with open_granule(copy.path, copy.file_name) as granule:
-        if (other := neighbour_of(channel, granule.header.channels)) is None:
-            return None
-        if (bench := Workbench(copy, other)).has(Part.HISTOGRAM):
-            return bench.band(stride)
-        try:
-            table = granule.table(other)
-        except BadGranule:  # A band that is not selected needs no table.
-            return None
-        whole = Band(other, granule.counts(other), table)
-    return sampled(lambda: whole, stride)
+        guide_band = _as_corrected(granule, BandResult.load(copy.path.parent, guide)) if guide else None
+        return _read_band(granule, channel), guide_band, _read_neighbour(granule, channel)
 
 
-@lru_cache(maxsize=1)
-def guide_field(copy: Copy, guide: Channel, stride: int = 1) -> Field:
-    bench = Workbench(copy, guide)
-    field = bench.band(stride, Part.CORRECTED if bench.has(Part.CORRECTED) else Part.COUNTS).field()
-    return replace(field, pixels=field.pixels.copy())  # It may outlast the run, and must not keep a file of it open.
+def _read_band(granule: Granule, channel: Channel) -> Band:
+    return Band(channel, granule.counts(channel), granule.table(channel))
+
+
+def _as_corrected(granule: Granule, result: BandResult) -> Band:
+    channel = granule.header.channel(result.record.band)
+    counts = granule.counts(channel) if result.counts is None else result.counts
+    return Band.with_flags(channel, counts, granule.table(channel), result.flags)
+
+
+def _read_neighbour(granule: Granule, channel: Channel) -> Band | None:
+    """As it came, so that it is the same whichever bands are selected."""
+    neighbour = neighbour_of(channel, granule.header.channels)
+    if neighbour is None or not _has_table(granule, neighbour):
+        return None
+    return _read_band(granule, neighbour)
+
+
+def _has_table(granule: Granule, channel: Channel) -> bool:
+    """A band that is not selected needs none."""
+    try:
+        granule.table(channel)
+    except BadGranule:
+        return False
+    return True
+
+
+def write_product(copy: Copy, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe) -> Path:
+    """From the results that `correct_band` has saved."""
+    folder = copy.path.parent
+    with open_granule(copy.path, copy.file_name) as granule:
+        header, platform = granule.header, granule.header.name.platform
+        # HDF5 does not recover from a write that fails, so a full disk is best found before it starts.
+        needed = 2 * copy.path.stat().st_size + len(bands) * header.shape[0] * header.shape[1]
+        if (free := shutil.disk_usage(folder).free) < needed:
+            raise OSError(f"no space left in {folder.parents[1]}: {free} bytes are free and {needed} needed")
+        wanted = [c for c in channels_at(platform, header.name.resolution) if recipe.selects(platform, c)]
+        record = ProductRecord(
+            granule=str(header.name),
+            input_sha256=copy.sha256,
+            software=_SOFTWARE,
+            settings=recipe.resolved(platform, [header.channel(band.band) for band in bands]),
+            geometry=geometry,
+            bands=bands,
+            missing_bands=tuple(channel.name for channel in wanted if channel not in header.channels),
+            nsmc_quality=nsmc_quality(granule),
+        )
+        product.write_product(granule, folder / "product", record, [BandResult.load(folder, band) for band in bands])
+    return folder / "product"
+
+
+def read_back(path: Path, file_name: str) -> Candidate:
+    """Read a product as a user would, check it against its record, and draw its quicklook."""
+    with open_granule(path, file_name) as granule:
+        header, record = granule.header, product.check_product(granule)
+        quicklook = draw_quicklook(granule, record)
+    with path.open("rb") as stream:
+        sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
+    outline = footprint(header.projection, header.geometry, header.shape)
+    return Candidate(path, sha256, path.stat().st_size, header, record, quicklook, outline)
+
+
+def release(held: Copy, reason: str) -> Candidate:
+    target = held.path.with_name("product")
+    product.write_released(held.path, target, held.file_name, reason)
+    return read_back(target, held.file_name)
+
+
+def check_product(copy: Copy) -> ProductRecord:
+    with open_granule(copy.path, copy.file_name) as granule:
+        return product.check_product(granule)
+
+
+def restore(copy: Copy) -> Path:
+    target = copy.path.with_name("original")
+    product.restore_original(copy.path, target, copy.file_name)
+    return target
+
+
+def read_arrays(copy: Copy, channel: Channel, record: BandRecord | None) -> tuple[Counts, Floats, Flags | None] | None:
+    """A band's counts, table and flags, or None if it has no table. The counts are as they came, unless it is sound.
+
+    `record` is the band's in a product, or the one that `correct_band` gave. A band that was not selected has none.
+    """
+    with open_granule(copy.path, copy.file_name) as granule:
+        if not _has_table(granule, channel):
+            return None
+        if record is None:
+            counts, flags = granule.counts(channel), None
+        elif granule.header.is_product:
+            stored = product.read_record(granule)
+            change = product.read_change(granule, stored, channel.name)
+            counts = change.corrected if record.is_sound else change.original
+            flags = product.read_flags(granule, stored, channel.name) if record.flagged else None
+        else:
+            result = BandResult.load(copy.path.parent, record)
+            counts = result.counts if record.is_sound and result.counts is not None else granule.counts(channel)
+            flags = result.flags
+        return counts, granule.table(channel), flags

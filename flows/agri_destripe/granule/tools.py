@@ -16,37 +16,33 @@ from ..provenance import Provenance
 from ..scratch import scratch_folder
 from ..settings import Settings, SettingsError
 from ..storage import ABSENT, Conflict, open_file, open_store
-from . import products, steps
-from .bands import reading, surveyed
+from .bands import survey
 from .fetch import Copy, fetch, unpacked
-from .sandbox import Sandbox, borrowed_sandbox
+from .worker import Worker, borrowed_worker, steps
 
 
 @contextmanager
-def fetched(source: str, settings: Settings) -> Iterator[tuple[Copy, Sandbox]]:
-    with borrowed_sandbox(settings.retries.step_timeout_seconds) as sandbox, scratch_folder(settings.scratch) as folder:
-        sandbox.start()
+def fetched(source: str, settings: Settings) -> Iterator[tuple[Copy, Worker]]:
+    with borrowed_worker(settings.retries.step_timeout_seconds) as worker, scratch_folder(settings.scratch) as folder:
+        worker.start()
         limit = settings.retries.store_seconds
-        yield within(limit, f"fetching {source}", lambda: unpacked(fetch(source, folder, settings))), sandbox
+        yield within(limit, f"fetching {source}", lambda: unpacked(fetch(source, folder, settings))), worker
 
 
 def header_of(source: str, settings: Settings) -> Header:
-    with fetched(source, settings) as (copy, sandbox):
-        return reading(lambda: sandbox.call(steps.identify, copy))
+    with fetched(source, settings) as (copy, worker):
+        return worker.read(steps.read_header, copy)
 
 
 def inspect_granule(source: str, settings: Settings) -> tuple[Header, ScanGeometry, list[BandRecord]]:
     """The diagnosis of every infrared band, and of the solar bands that the settings select."""
-    with fetched(source, settings) as (copy, sandbox):
-        header = reading(lambda: sandbox.call(steps.identify, copy))
+    with fetched(source, settings) as (copy, worker):
+        header = worker.read(steps.read_header, copy)
         channels = tuple(c for c in header.channels if c.infrared or settings.selects(header.name.platform, c))
         channels = channels or header.channels
-        geometry = surveyed(sandbox, copy, header, channels)
-        return (
-            header,
-            geometry,
-            [sandbox.call(steps.diagnose, copy, channel, geometry, settings) for channel in channels],
-        )
+        geometry = survey(worker, copy, channels)
+        records = [worker.run(steps.diagnose_band, copy, channel, geometry, settings) for channel in channels]
+    return header, geometry, records
 
 
 def verify_product(product: str, settings: Settings) -> list[str]:
@@ -55,10 +51,10 @@ def verify_product(product: str, settings: Settings) -> list[str]:
     stored, _ = store.read(key + PROVENANCE)
     item, problems, record = Provenance.parse(stored), [], None
     try:
-        with fetched(product, settings) as (copy, sandbox):
+        with fetched(product, settings) as (copy, worker):
             if item and copy.sha256 != item.product_sha256:
                 problems.append("the file's SHA-256 is not the one in its provenance")
-            record = reading(lambda: sandbox.call(products.check, copy))
+            record = worker.read(steps.check_product, copy)
     except BadGranule as error:
         problems.append(str(error))
     if item is None:
@@ -73,8 +69,8 @@ def verify_product(product: str, settings: Settings) -> list[str]:
 def restore_product(product: str, out: str, settings: Settings) -> str:
     """Write the granule with its original counts into `out`, and return where it is. Nothing is overwritten."""
     store = open_store(out, settings)
-    with fetched(product, settings) as (copy, sandbox):
-        original = reading(lambda: sandbox.call(products.restore, copy))
+    with fetched(product, settings) as (copy, worker):
+        original = worker.read(steps.restore, copy)
         try:
             store.write(copy.file_name, original, ABSENT)
         except Conflict:

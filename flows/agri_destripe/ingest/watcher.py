@@ -15,7 +15,7 @@ from queue import Empty, SimpleQueue
 from destripe_core.agri.names import GranuleName
 
 from ..collection import check_collection
-from ..granule.sandbox import yielding
+from ..granule.worker import yielding
 from ..layout import STATE
 from ..ledger import Ledger
 from ..logs import log

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..granule.sandbox import warm_up
+from ..granule.worker import warm_up
 from ..ingest.hints import hints_from
 from ..ingest.watcher import Watcher
 from ..logs import log

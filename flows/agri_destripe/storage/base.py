@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -108,13 +108,6 @@ class Store(ABC):
 
     def prepare(self) -> None:  # noqa: B027
         """Before a first publication: what is needed of `check_writable`, which costs nothing the second time."""
-
-    def drafts(self, scratch: Path) -> AbstractContextManager[Path | None]:
-        """A folder on the file system of `scratch` whose files `write` need not copy, if this store has one.
-
-        A file there must not be changed once it has been given to `write`.
-        """
-        return nullcontext()
 
     def unfinished(self, key: str) -> str | None:
         """The name of a download tool's control file that lies beside a key, if there is one."""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+import shutil
 import stat
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
@@ -22,7 +23,6 @@ _LAST_TIMESTAMP = 2**35  # About the year 3000. File systems allow times that `d
 # aria2, axel and lftp give a file its full size at once, and fill it in any order while one of these lies beside it.
 _CONTROL_FILES = (".aria2", ".st", ".lftp-pget-status")
 _SHORT_LISTING = 1000
-_PIECE_BYTES = 2**22
 
 
 class LocalStore(Store):
@@ -121,24 +121,14 @@ class LocalStore(Store):
                 raise IsADirectoryError(f"{path} is not a regular file")
             yield stream, _entry(key, status)
 
-    @contextmanager
-    def drafts(self, scratch: Path) -> Iterator[Path | None]:
-        """It is in the store, since a file takes its default rights and its security label from where it is made."""
-        with ExitStack() as stack:
-            folder, staging = None, self.root / STAGING
-            with suppress(OSError):  # The write will name the cause, if it still holds by then.
-                if next(filter(Path.exists, staging.parents)).stat().st_dev == scratch.stat().st_dev:
-                    folder = stack.enter_context(scratch_folder(staging))
-            yield folder
-
     def write(self, key: str, content: bytes | Path, expect: str | None = None) -> str:
         path = self.root / checked_key(key)
         with scratch_folder(self.root / STAGING) as folder:
             staged = folder / "part"
-            if not isinstance(content, Path):
+            if isinstance(content, Path):
+                shutil.copyfile(content, staged)
+            else:
                 staged.write_bytes(content)
-            elif content.parent.parent != folder.parent or not _linked(content, staged):
-                _copy(content, staged)
             flush(staged)
             with locked(self.root / STAGING / ".commit"):
                 check_deadline()
@@ -172,24 +162,6 @@ def _entry(key: str, status: os.stat_result) -> Entry:
     version = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
     arrived = datetime.fromtimestamp(min(max(status.st_ctime, 0), _LAST_TIMESTAMP), UTC)
     return Entry(key, status.st_size, version, arrived, f"{status.st_size}-{status.st_mtime_ns}-{status.st_ino}")
-
-
-def _linked(source: Path, target: Path) -> bool:
-    try:
-        target.hardlink_to(source)
-    except OSError:  # Not every file system has links.
-        return False
-    return True
-
-
-def _copy(source: Path, target: Path) -> None:
-    """The disk is set to writing each piece while the next is copied, which leaves little for the flush."""
-    with source.open("rb") as old, target.open("wb") as new:
-        while piece := old.read(_PIECE_BYTES):
-            new.write(piece)
-            if hasattr(os, "posix_fadvise"):
-                with suppress(OSError):
-                    os.posix_fadvise(new.fileno(), new.tell() - len(piece), len(piece), os.POSIX_FADV_DONTNEED)
 
 
 def flush(path: Path) -> None:

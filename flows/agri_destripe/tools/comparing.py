@@ -25,11 +25,10 @@ from destripe_core.quality.gate import Gate
 from destripe_core.records import Metrics
 
 from ..granule import steps
-from ..granule.bands import reading, surveyed
+from ..granule.bands import survey
 from ..granule.fetch import Copy, fetch
-from ..granule.sandbox import Sandbox
 from ..granule.tools import fetched
-from ..granule.workbench import Workbench
+from ..granule.worker import Worker
 from ..settings import Settings, SettingsError
 from ..storage import open_store
 from ..tables import Table, figure
@@ -51,7 +50,7 @@ def run_comparison(
     """The tables, and the locations of the files written. A band's configured params apply to its own method."""
     try:
         chosen = {name: parse_parameters(name, {}) for name in map(str.lower, methods or METHODS)}
-        with fetched(source, settings) as (copy, sandbox):
+        with fetched(source, settings) as (copy, worker):
             known = None
             if truth:
                 (folder := copy.path.with_name("truth")).mkdir()
@@ -63,7 +62,7 @@ def run_comparison(
                     {choice.method: parse_parameters(choice.method, choice.params)} if choice.method in chosen else {}
                 )
             else:
-                subject, configured, gate = _granule_subject(copy, sandbox, band, known, settings)
+                subject, configured, gate = _granule_subject(copy, worker, band, known, settings)
     except (ValueError, TypeError) as error:
         raise SettingsError(str(error)) from None
     chosen |= {name: parameters for name, parameters in configured.items() if name in chosen}
@@ -91,25 +90,23 @@ def run_comparison(
 
 
 def _granule_subject(
-    copy: Copy, sandbox: Sandbox, band: str | None, truth: NDArray[Any] | None, settings: Settings
+    copy: Copy, worker: Worker, band: str | None, truth: NDArray[Any] | None, settings: Settings
 ) -> tuple[Subject, dict[str, Any], Gate]:
-    header = reading(lambda: sandbox.call(steps.identify, copy))
+    header = worker.read(steps.read_header, copy)
     channels = {channel.name: channel for channel in header.channels}
     if band is None or (channel := channels.get(band_name(band))) is None:
         raise SettingsError(f"give --band, one of {', '.join(channels)}")
     # As in a run: the geometry comes from all the selected bands, and the guide is corrected first.
     platform, guide = header.name.platform, None
     selected = tuple(other for other in header.channels if settings.selects(platform, other))
-    geometry = surveyed(sandbox, copy, header, tuple(dict.fromkeys((*selected, channel))))
+    geometry = survey(worker, copy, tuple(dict.fromkeys((*selected, channel))))
     if (lead := guide_among(selected)) and lead != channel and channel.thermal:
-        record = sandbox.call(steps.correct, copy, platform, lead, geometry, settings, None)
-        guide = steps.guide_field(copy, lead) if record.is_sound else None
-    configured = {trial.method: trial.parameters for trial in settings.trials(header.name.platform, channel)[:1]}
-    return (
-        Subject.of(Workbench(copy, channel).band(), geometry, truth, guide, steps.neighbour_band(copy, channel)),
-        configured,
-        settings.gate_for(platform, channel),
-    )
+        record = worker.run(steps.correct_band, copy, platform, lead, geometry, settings, None)
+        guide = record if record.is_sound else None
+    own, guide_band, neighbour = steps.read_with_helpers(copy, channel, guide)
+    subject = Subject.of(own, geometry, truth, guide_band.field() if guide_band else None, neighbour)
+    configured = {trial.method: trial.parameters for trial in settings.trials(platform, channel)[:1]}
+    return subject, configured, settings.gate_for(platform, channel)
 
 
 def _read_plain(copy: Copy, band: str | None) -> NDArray[Any]:

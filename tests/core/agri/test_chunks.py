@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from destripe_core.agri.chunks import Codec, Effort, read_array, write_array
+from destripe_core.agri.chunks import Codec, read_array, write_array
 
-CODEC = Codec((8, 8), np.dtype(">u2"), True, 1)
+CODEC = Codec((8, 8), np.dtype(">u2"), True)
 VALUES = np.arange(64, dtype="u2").reshape(8, 8) * 999
 
 
@@ -20,9 +20,8 @@ VALUES = np.arange(64, dtype="u2").reshape(8, 8) * 999
     shape=st.tuples(st.integers(1, 200), st.integers(1, 200)),
     chunks=st.tuples(st.integers(64, 130), st.integers(64, 130)),
     dtype=st.sampled_from(["<u2", ">u2", ">i2", "i1", "<i4", ">i4"]), shuffle=st.booleans(), level=st.integers(0, 9),
-    effort=st.sampled_from(Effort),
 )  # fmt: skip
-def test_agrees_with_hdf5_in_both_directions(shape, chunks, dtype, shuffle, level, effort):
+def test_agrees_with_hdf5_in_both_directions(shape, chunks, dtype, shuffle, level):
     first, second = np.random.default_rng(shape).integers(-(2**31), 2**31, (2, *shape)).astype(dtype)
     storage = {"chunks": chunks, "maxshape": (None, None), "compression": "gzip", "compression_opts": level}
     with h5py.File(stream := io.BytesIO(), "w") as file:
@@ -30,20 +29,9 @@ def test_agrees_with_hdf5_in_both_directions(shape, chunks, dtype, shuffle, leve
     with h5py.File(stream, "r+") as file:
         assert Codec.of(file["x"])
         np.testing.assert_array_equal(read_array(file["x"]), first)
-        write_array(file["x"], second, effort)
+        write_array(file["x"], second)
     with h5py.File(stream) as file:
         np.testing.assert_array_equal(file["x"][()], second)
-
-
-@pytest.mark.parametrize("shuffle", [False, True])
-@pytest.mark.parametrize("dtype", [">u2", ">i2", "<u2", ">i4"])
-def test_hdf5_reads_large_chunks_that_were_weighed(dtype, shuffle):
-    values = np.random.default_rng(0).integers(-40, 40, (300, 500)).astype(dtype)
-    with h5py.File(stream := io.BytesIO(), "w") as file:
-        dataset = file.create_dataset("x", values.shape, dtype, chunks=(256, 300), compression=6, shuffle=shuffle)
-        write_array(dataset, values, Effort.WEIGHED)
-    with h5py.File(stream) as file:
-        np.testing.assert_array_equal(file["x"][()], values)
 
 
 def test_chunks_that_are_absent_or_stored_unfiltered():

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from destripe_core import destripe
-from destripe_core.faults.flags import Flag
+from destripe_core.flags import Flag
 from destripe_core.simulation.faults import Faults
 from tests.core.bands import STEADY, STRIP, clean, judged, striped
 from tests.support import cloudy_scene

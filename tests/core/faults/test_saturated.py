@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from destripe_core import destripe
-from destripe_core.faults.flags import Flag
+from destripe_core.flags import Flag
 from destripe_core.methods import METHODS
 from tests.core.bands import STEADY, clean, judged, striped
 from tests.support import cloudy_scene, gain_db

@@ -1,0 +1,103 @@
+"""The worker process's side of `worker`: it answers calls until its parent has gone."""
+
+from __future__ import annotations
+
+import math
+import os
+import pickle
+import signal
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib import import_module
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+_STEPS = f"{__package__}.steps"
+_LOWEST_PRIORITY = 19
+# How long after a call's time limit the child ends itself. A parent that is alive has ended it by then.
+_GRACE_SECONDS = 5
+_busy_threads: set[int] = set()
+_alarm_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Step:
+    """A function of the module `steps`, which is imported only by the process that calls it."""
+
+    name: str
+
+    def __call__(self, *arguments: object) -> object:
+        return getattr(import_module(_STEPS), self.name)(*arguments)
+
+
+class StepsByName:
+    """Stands for the module `steps` in the parent."""
+
+    def __getattr__(self, name: str) -> Step:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return Step(name)
+
+
+def serve(descriptors: list[int], background: bool) -> None:
+    """Answer each connection in a thread of its own."""
+    if background:
+        os.nice(_LOWEST_PRIORITY)
+        # Linux may share the processor between sessions first, and this process is alone in its session.
+        with suppress(OSError):
+            Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
+    import_module(_STEPS)  # Before there are threads, whose rival imports could deadlock.
+    for descriptor in descriptors:
+        threading.Thread(target=_answer, args=(Connection(descriptor),), daemon=True).start()
+    threading.Event().wait()
+
+
+def _answer(connection: Connection) -> None:
+    try:
+        while True:
+            connection.send(_reply(*connection.recv()))
+    finally:
+        os._exit(1)
+
+
+def _reply(
+    function: Callable[..., object], arguments: tuple[object, ...], time_limit: float
+) -> tuple[object, Exception | None]:
+    """The call's result, or its exception."""
+    try:
+        with _alarm_after(time_limit + _GRACE_SECONDS):
+            _leave_a_deleted_folder()
+            return function(*arguments), None
+    except Exception as error:
+        try:
+            portable: Exception = pickle.loads(pickle.dumps(error))
+        except Exception:
+            portable = RuntimeError(f"{type(error).__name__}: {error}")
+        portable.add_note(f"In the worker process:\n{traceback.format_exc()}")
+        return None, portable
+
+
+@contextmanager
+def _alarm_after(seconds: float) -> Iterator[None]:
+    """The alarm ends this process, should the parent be killed while a call hangs. All threads share it."""
+    with _alarm_lock:
+        _busy_threads.add(threading.get_ident())
+        signal.alarm(math.ceil(seconds))
+    try:
+        yield
+    finally:
+        with _alarm_lock:
+            _busy_threads.remove(threading.get_ident())
+            if not _busy_threads:
+                signal.alarm(0)
+
+
+def _leave_a_deleted_folder() -> None:
+    """A child may outlive the folder that it was started in, and Numba cannot compile without one."""
+    try:
+        Path.cwd()
+    except FileNotFoundError:
+        os.chdir("/")
