@@ -57,7 +57,7 @@ def correct_band(
 
     first_estimate = None
     for trial in trials:
-        check_memory(trial.method, band.counts.shape)
+        check_memory(trial.method, sample.counts.shape)
 
         # Estimate, round, measure and gate. What is judged is the rounded counts, as they would be written.
         estimate = estimate_stripes(baseline, trial)

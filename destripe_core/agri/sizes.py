@@ -26,3 +26,13 @@ def column_stride(shape: tuple[int, ...]) -> int:
         return 1
     by_width = columns // DISK_SIZE[4000] if columns > DISK_SIZE[2000] else 1
     return max(by_width, -(-rows * columns // _MOST_ANALYSED_PIXELS))
+
+
+def sample_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    """That of the columns which are analysed.
+
+    >>> sample_shape((21984, 21984))
+    (21984, 2748)
+    """
+    stride = column_stride(shape)
+    return shape[0], len(range(stride // 2, shape[1], stride))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,7 @@ def on_scan_lines(parameters: type[Model], estimate: Callable[[ScanView, Any], E
         # Stripes average to nothing, but a median-like estimate of them need not.
         stripes -= np.float32(stripes.sum(where=view.valid, dtype=np.float64) / max(np.count_nonzero(view.valid), 1))
         if view.stride > 1:
-            found = replace(found, fitted=partial(WholeLayer.of(view, stripes).on_rows, stride=view.stride))
+            found = replace(found, fitted=WholeLayer.of(view, stripes).on_rows)
         return replace(found, stripes=view.to_image(stripes))
 
     return Method(parameters, in_scan_coordinates)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.detection import Analysis
-from destripe_core.geometry import EARTH_RADIANS, ScanGeometry, whole_columns, with_stride
+from destripe_core.geometry import EARTH_RADIANS, ScanGeometry, stride_of, with_stride
 from destripe_core.holes import fill_along
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.solvers.blocks import line_means
@@ -85,7 +85,7 @@ class ScanView:
         detectors = geometry.detectors if analysis.detection.periodic else None
         amplitude = max(analysis.detection.amplitude / field.unit, 1e-3)
         drift = analysis.detection.drift_amplitude / field.unit
-        stride = int(np.ptp(whole_columns(geometry, [0, 1])))
+        stride = stride_of(geometry)
         if not geometry.curved and not geometry.tilt and geometry.line_spacing == 1:
             return cls(field.values, field.valid, detectors, amplitude, drift, field.unit, stride=stride)
         placement = Placement.of(analysis)
@@ -137,6 +137,7 @@ class WholeLayer:
     offset: Floats
     has_data: Mask
     placement: Placement | None
+    stride: int
 
     @classmethod
     def of(cls, view: ScanView, stripes: Floats) -> WholeLayer:
@@ -144,13 +145,13 @@ class WholeLayer:
         steps = np.diff(view.values, axis=1)
         gain = line_means(steps * np.diff(stripes, axis=1), paired) / np.maximum(line_means(steps**2, paired), 1e-12)
         offset = fill_along(stripes - gain * view.values, view.valid)
-        return cls(gain, offset, view.valid.any(axis=1, keepdims=True), view.placement)
+        return cls(gain, offset, view.valid.any(axis=1, keepdims=True), view.placement, view.stride)
 
-    def on_rows(self, part: Field, rows: slice, stride: int) -> Floats:
+    def on_rows(self, part: Field, rows: slice) -> Floats:
         """`part` holds these `rows` of the whole image, on the sample's scale."""
         height, width = part.shape
         if self.placement is None:
-            return upsample_columns(self.offset[rows], stride, width) + self.gain[rows] * part.values
+            return upsample_columns(self.offset[rows], self.stride, width) + self.gain[rows] * part.values
         whole = replace(self.placement, geometry=with_stride(self.placement.geometry, 1))
         line_of_row = whole.line_at(rows.start + _knots(height), _knots(width))
         near = slice(max(int(line_of_row.min()) - TAPS, 0), int(line_of_row.max()) + TAPS)
@@ -159,7 +160,7 @@ class WholeLayer:
             valid = np.repeat(self.has_data[near], width, axis=1)
             return _resample(on_lines, valid, line_of_row - near.start, height)[0]
 
-        offset = in_image(upsample_columns(self.offset[near], stride, width))
+        offset = in_image(upsample_columns(self.offset[near], self.stride, width))
         return offset + in_image(np.repeat(self.gain[near], width, axis=1)) * part.values
 
 

@@ -24,12 +24,12 @@ from tests.support import gain_db
 FINE = Simulation(resolution=1000, rows=range(1600, 2400), columns=range(6000, 9001), bands=(2,))
 
 
-def corrected(band, simulation, stride):
+def corrected(band, simulation, stride, method="scanline"):
     rows, columns = simulation.extent
     nominal = agri_geometry(simulation.resolution, first_row=rows.start, first_column=columns.start)
     part = sample_of(band, nominal := with_stride(nominal, stride))
     geometry = fit_geometry([measure_ripple(part.field())], part.counts.shape, nominal)
-    trials = [Trial("scanline", parse_parameters("scanline", {}))]
+    trials = [Trial(method, parse_parameters(method, {}))]
     result = correct_band(band, geometry, trials, Gate(), DetectionLimits(), stride=stride)
     return result.record, result.counts, result.flags
 
@@ -104,6 +104,22 @@ def test_columns_outside_the_sample_are_corrected_as_well_and_the_stated_error_h
     assert 1 / 1.5 < record.error_left_counts / error.std() < 1.5
     steps = np.abs(np.diff(counts - band.counts.astype("f4"), axis=1)).mean(axis=0)
     assert steps[63::64].mean() < 1.1 * steps.mean(), "no seam between blocks"
+
+
+@pytest.mark.parametrize("method", ["hmatv", "moment", "l1"])
+def test_another_method_corrects_every_column_from_the_sample_nearly_as_well_as_from_all(drifting, method):
+    band, truth = drifting
+    whole, sampled = (corrected(band, FINE, stride, method)[1] - truth.astype("f4") for stride in (1, 4))
+    by_column = [sampled[:, first::4].std() for first in range(4)]
+    assert max(by_column) < 1.05 * min(by_column)
+    assert sampled.std() < min(1.2 * whole.std(), (band.counts - truth.astype("f4")).std())
+
+
+def test_another_method_leaves_no_seam_between_strips(drifting, monkeypatch):
+    in_one = corrected(drifting[0], FINE, 4, "hmatv")[1]
+    monkeypatch.setattr("destripe_core.band._STRIP_PIXELS", 2**17)
+    differences = np.abs(corrected(drifting[0], FINE, 4, "hmatv")[1] - in_one.astype("f4"))
+    assert differences.max() <= 1 and differences.mean(axis=1).max() < 0.05
 
 
 def test_dead_detectors_cost_a_sampled_band_little(drifting):

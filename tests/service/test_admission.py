@@ -16,7 +16,7 @@ from agri_destripe.ingest.watcher import Watcher
 from agri_destripe.outcome import Outcome
 from destripe_core.agri.names import GranuleName
 from tests.support import eventually, slot_name
-from tests.tiny import quick
+from tests.tiny import quick, run
 
 SOLAR = {"solar": {"method": "scanline"}}
 
@@ -78,7 +78,7 @@ def test_a_budget_that_fits_the_largest_file_beside_a_4_km_one_is_never_passed(r
 
 def test_another_method_needs_more():
     usual, other = (Admission(quick(solar={"method": name})).gigabytes(disk(0, 1000)) for name in ("scanline", "l1"))
-    assert (usual, round(other)) == (2, 9)
+    assert (usual, round(other)) == (2, 4)
 
 
 def test_the_watcher_leaves_hdf5_and_the_compiler_to_its_child(granule, out):
@@ -97,3 +97,11 @@ print(outcome.status, *sorted(sys.modules.keys() & {{"numba", "scipy", "h5py"}})
 """
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert run.stdout.splitlines()[-1:] == ["published"], run.stderr
+
+
+def test_a_granule_whose_method_cannot_fit_fails_at_once_without_retries(granule, out, monkeypatch):
+    looks = []
+    monkeypatch.setattr("destripe_core.methods.memory.machine_gigabytes", lambda: looks.append(1) or 0.001)
+    outcome = run(granule, out, defaults={"method": "l1"}, retries={"count": 3})
+    assert (outcome.status, len(looks)) == ("failed", 1)
+    assert "method l1 needs about" in outcome.reason

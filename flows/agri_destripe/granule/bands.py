@@ -8,7 +8,7 @@ from functools import partial
 from destripe_core.agri.errors import NothingToDo
 from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import Channel, guide_among
-from destripe_core.agri.sizes import bands_at_once
+from destripe_core.agri.sizes import bands_at_once, sample_shape
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import check_memory
 from destripe_core.recipe import Recipe
@@ -31,7 +31,7 @@ def selected_channels(header: Header, recipe: Recipe) -> tuple[Channel, ...]:
 def check_first_methods(header: Header, recipe: Recipe) -> None:
     """Raise `NotEnoughMemory` before any work if a band's method cannot fit. A fallback is checked if it is needed."""
     for channel in selected_channels(header, recipe):
-        check_memory(recipe.methods(header.name.platform, channel)[0], header.shape)
+        check_memory(recipe.methods(header.name.platform, channel)[0], sample_shape(header.shape))
 
 
 def survey(worker: Worker, copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:

@@ -11,6 +11,7 @@ from functools import cache
 
 from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, channels_at
 from destripe_core.agri.names import GranuleName
+from destripe_core.agri.sizes import sample_shape
 from destripe_core.methods.memory import extra_gigabytes, machine_gigabytes
 
 from ..settings import Settings
@@ -72,6 +73,6 @@ class Admission:
         if platform not in PLATFORMS or resolution not in DISK_SIZE:  # It will be rejected unread.
             return _DISK_GIGABYTES[4000]
         methods = {name for c in channels_at(platform, resolution) for name in self._settings.methods(platform, c)}
-        shape = DISK_SIZE[resolution], DISK_SIZE[resolution]
+        shape = sample_shape((DISK_SIZE[resolution], DISK_SIZE[resolution]))
         gigabytes = _DISK_GIGABYTES[resolution] + max((extra_gigabytes(name, shape) for name in methods), default=0)
         return gigabytes if is_disk else max(_STRIP_SHARE * gigabytes, _DISK_GIGABYTES[4000])
