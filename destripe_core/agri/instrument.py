@@ -1,10 +1,10 @@
-"""Facts about AGRI on each satellite. A new satellite is a new row of `PLATFORMS`."""
+"""Facts about AGRI on each satellite. A new satellite is a new entry of `PLATFORMS`."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,24 +13,44 @@ from destripe_core.messages import unknown
 
 SPACE, INVALID = 65535, 65534
 DISK_SIZE = {4000: 2748, 2000: 5496, 1000: 10992, 500: 21984}
-_CHANNELS_AT = {2000: range(1, 9), 1000: range(1, 4), 500: range(2, 3)}
 _STEP_AT_4_KM = math.radians(2**16 / 10233137)
 # Measured on FY-4B. A band keeps the nominal geometry only if no band of its granule has a spectral peak.
 _TILT = -0.0003
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Platform:
-    """`period_at_4_km` is in rows: measured on one disk of FY-4B, and on 200 scenes of FY-4A."""
+    """All that differs between the satellites.
+
+    Attributes:
+        wavelengths_um: Of its channels, from the first.
+        channels_by_resolution: The numbers of those that a file of each resolution, in metres, can hold.
+        period_at_4_km: Of its stripes, in rows. Measured on one disk of FY-4B, and on 200 scenes of FY-4A.
+        longitude: Where it usually stands, as a file's name gives it.
+        layout: How its files are laid out, by the satellite that had that first. Only the simulator needs these two.
+    """
 
     wavelengths_um: tuple[float, ...]
+    channels_by_resolution: Mapping[int, Container[int]]
     period_at_4_km: float
+    longitude: str
+    layout: Literal["FY4A", "FY4B"]
 
 
 PLATFORMS = {
-    "FY4A": Platform((0.47, 0.65, 0.825, 1.375, 1.61, 2.25, 3.75, 3.75, 6.25, 7.1, 8.5, 10.7, 12.0, 13.5), 4.002),
+    "FY4A": Platform(
+        wavelengths_um=(0.47, 0.65, 0.825, 1.375, 1.61, 2.25, 3.75, 3.75, 6.25, 7.1, 8.5, 10.7, 12.0, 13.5),
+        channels_by_resolution={4000: range(1, 15), 2000: range(1, 9), 1000: range(1, 4), 500: (2,)},
+        period_at_4_km=4.002,
+        longitude="1047E",
+        layout="FY4A",
+    ),
     "FY4B": Platform(
-        (0.47, 0.65, 0.825, 1.379, 1.61, 2.225, 3.75, 3.75, 6.25, 6.95, 7.42, 8.55, 10.8, 12.0, 13.3), 3.954
+        wavelengths_um=(0.47, 0.65, 0.825, 1.379, 1.61, 2.225, 3.75, 3.75, 6.25, 6.95, 7.42, 8.55, 10.8, 12.0, 13.3),
+        channels_by_resolution={4000: range(1, 16), 2000: range(1, 9), 1000: range(1, 4), 500: (2,)},
+        period_at_4_km=3.954,
+        longitude="1050E",
+        layout="FY4B",
     ),
 }
 
@@ -69,8 +89,15 @@ def channels_of(platform: str) -> dict[int, Channel]:
 
 
 def channels_at(platform: str, resolution: int) -> list[Channel]:
-    """The channels that a file of this resolution can hold."""
-    return [c for number, c in channels_of(platform).items() if number in _CHANNELS_AT.get(resolution, [number])]
+    """The channels that a file of this resolution can hold. For one that it does not have, all."""
+    channels = channels_of(platform)
+    numbers = PLATFORMS[platform].channels_by_resolution.get(resolution, channels)
+    return [channel for number, channel in channels.items() if number in numbers]
+
+
+def holds_thermal_bands(platform: str, resolution: int) -> bool:
+    """Whether such a file has the bands that users wait for. An unknown satellite's is taken to."""
+    return platform not in PLATFORMS or any(channel.thermal for channel in channels_at(platform, resolution))
 
 
 def guide_among(channels: Iterable[Channel]) -> Channel | None:

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from destripe_core.agri.chunks import write_array
-from destripe_core.agri.instrument import DISK_SIZE, SPACE, Channel, agri_geometry, channels_of
+from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, SPACE, Channel, agri_geometry, channels_of
 from destripe_core.agri.names import GranuleName
 from destripe_core.arrays import Counts, Doubles, Floats
 from destripe_core.band import Band
@@ -66,7 +66,7 @@ class Simulation:
     @property
     def name(self) -> GranuleName:
         region, seconds = ("DISK", 899) if self.rows is None and self.columns is None else ("REGC", 257)
-        longitude, end = "1047E" if self.platform == "FY4A" else "1050E", self.start + timedelta(seconds=seconds)
+        longitude, end = PLATFORMS[self.platform].longitude, self.start + timedelta(seconds=seconds)
         return GranuleName(self.platform, region, longitude, "FDI", self.start, end, self.resolution)
 
     @property
@@ -130,8 +130,12 @@ class Simulation:
                 del band, truth  # Each may be a gigabyte.
         return partial.replace(path)
 
+    @property
+    def _has_the_first_layout(self) -> bool:
+        return PLATFORMS[self.platform].layout == "FY4A"
+
     def _store(self, file: h5py.File, band: Band) -> None:
-        data, tables, order = ("", "", "<") if self.platform == "FY4A" else ("Data/", "Calibration/", ">")
+        data, tables, order = ("", "", "<") if self._has_the_first_layout else ("Data/", "Calibration/", ">")
         number, (rows, columns) = band.channel.number, band.counts.shape
         counts = file.create_dataset(
             f"{data}NOMChannel{number:02d}", (rows, columns), f"{order}u2",
@@ -153,9 +157,10 @@ class Simulation:
         coefficients[number - 1] = (ends[1] - ends[0]) / _TOP, ends[0]
 
     def _attributes(self) -> dict[str, object]:
-        name, (rows, columns), is_a = self.name, self.extent, self.platform == "FY4A"
+        name, (rows, columns), is_a = self.name, self.extent, self._has_the_first_layout
         found: dict[str, object] = {
-            "File Name": str(name), "Satellite Name": "FY4A" if is_a else "FY-4B", "OBIType": name.region,
+            "File Name": str(name), "Satellite Name": name.platform if is_a else name.platform.replace("FY", "FY-"),
+            "OBIType": name.region,
             "Sensor Name": "AGRI", "Sensor Identification Code": "AGRI", "Additional Annotation": "simulated",
             "NOMCenterLat": np.float32(0), "NOMCenterLon": np.float32(int(name.longitude[:-1]) / 10),
             "NOMSatHeight": np.float32(42164140 if is_a else 35786000),
