@@ -16,6 +16,7 @@ from moto.s3.models import s3_backends
 
 from agri_destripe.granule.publication import Publisher
 from agri_destripe.storage import open_store
+from agri_destripe.storage.local import LocalStore
 from agri_destripe.storage.s3_client import client
 from tests.support import PREFIX, cli, keys, problems_in
 from tests.tiny import NAME, content, name_of, once, run
@@ -77,14 +78,15 @@ def test_bytes_that_came_again_outrank_what_came_in_between(tmp_path, out):
 def test_a_product_comes_back_if_its_bytes_came_again_while_it_was_being_replaced(tmp_path, out, monkeypatch):
     first, between, again = put(tmp_path, A), put(tmp_path / "2", B), put(tmp_path, A, PREFIX + NAME)
     run(first, out)
-    real = Publisher._archive
+    real = LocalStore.write
 
-    def overtaken(*arguments):
-        monkeypatch.setattr(Publisher, "_archive", real)
-        assert run(again, out).status == "skipped"
-        real(*arguments)
+    def overtaken(store, key, *arguments):
+        if key.startswith("superseded/"):
+            monkeypatch.setattr(LocalStore, "write", real)
+            assert run(again, out).status == "skipped"
+        return real(store, key, *arguments)
 
-    monkeypatch.setattr(Publisher, "_archive", overtaken)
+    monkeypatch.setattr(LocalStore, "write", overtaken)
     assert (run(between, out).status, stands(out, A)) == ("skipped", True)
 
 
