@@ -13,7 +13,7 @@ from agri_destripe.settings import load_settings
 from tests.settings_page import page
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language, pages=PAGES):
@@ -51,6 +51,15 @@ def test_the_toml_examples_load(tmp_path, text):
     assert load_settings(tmp_path / "a.toml").format_version == 1
 
 
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
 def test_links_lead_somewhere():
-    links = [path.parent / link for path in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", path.read_text())]
-    assert links and [link for link in links if not link.exists()] == []
+    found = (
+        (path, *link) for path in PAGES for link in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text())
+    )
+    links = [(path.parent / name if name else path, anchor) for path, name, anchor in found]
+    assert links and [target for target, _ in links if not target.exists()] == []
+    assert [(target.name, anchor) for target, anchor in links if anchor and anchor not in anchors(target)] == []
