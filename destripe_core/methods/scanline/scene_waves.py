@@ -42,9 +42,12 @@ def scene_in(drift: Floats, variance: Doubles, present: Mask) -> Floats:
     usual = np.quantile(power[filled], _QUANTILE, axis=0) / -np.log(1 - _QUANTILE)
     # Waves that fill much of the image make a peak in the usual power itself.
     usual = np.minimum(usual, ndimage.median_filter(usual, (1, 7), mode="mirror"))
-    near_a_wave = ndimage.maximum_filter(power > _BEYOND_DRIFT * usual, 3, mode=("wrap", "constant"), axes=(2, 3))
-    waves = fft.irfft2(spectra * (near_a_wave & (power > _BESIDE * usual)), _TILE)
-    return np.asarray(spread * _added_up(waves * _WINDOW)[: len(drift), : drift.shape[1]])
+    peaks = power > _BEYOND_DRIFT * usual
+    wavy = peaks.any(axis=(2, 3))
+    near_a_wave = ndimage.maximum_filter(peaks[wavy], 3, mode=("wrap", "constant"), axes=(1, 2))
+    waves = np.zeros((*wavy.shape, *_TILE), np.float32)
+    waves[wavy] = _WINDOW * fft.irfft2(spectra[wavy] * (near_a_wave & (power[wavy] > _BESIDE * usual)), _TILE)
+    return np.asarray(spread * _added_up(waves)[: len(drift), : drift.shape[1]])
 
 
 def _tiles(values: Floats | Mask) -> Floats:
