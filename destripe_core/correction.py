@@ -117,7 +117,7 @@ def _whole_band_without(estimate: Estimate, band: Band, diagnosis: Diagnosis) ->
         assert estimate.fitted
         counts = np.empty_like(band.counts)
         for rows, strip in band.strips():
-            pixels = Field(strip.counts, strip.counts < INVALID, field.offset, field.unit).holding(strip.counts)
+            pixels = Field.scaled(strip.counts, strip.counts < INVALID, field.offset, field.unit)
             counts[rows] = strip.without(estimate.fitted(pixels, rows), field.unit)
     if diagnosis.clipped:
         counts[diagnosis.clipped.places] = diagnosis.clipped.bounds

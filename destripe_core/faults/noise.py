@@ -89,8 +89,8 @@ def noisy_detector(field: Field, all_lines: LineMap, detectors: int) -> tuple[fl
     some = np.s_[:: 1 + all_lines.position.size // _ENOUGH_BLOCKS]
     lines = LineMap(np.ascontiguousarray(all_lines.position[some]), all_lines.lines)
     # The mean absolute step of Gaussian noise is 2 / √π of its rms.
-    roughness = measure_roughness(field.pixels, field.valid).T[some]
-    variance = np.float32(np.pi / 4 * field.scaling[1] ** 2) * np.square(roughness, order="C")
+    roughness = measure_roughness(field.values, field.valid).T[some]
+    variance = np.float32(np.pi / 4) * np.square(roughness, order="C")
     known = np.isfinite(variance)
     around = ndimage.uniform_filter1d(np.where(known, variance, np.float32(1e9)), 3 * detectors, axis=1)
     variance[~known] = 0
@@ -117,8 +117,8 @@ def interference(field: Field) -> tuple[float, float | None]:
         return 0.0, None
     chosen = tops[:, None] + np.arange(_PATCH_ROWS + 2), slice(columns % _PATCH_COLUMNS, None)
     shape = (len(tops), _PATCH_ROWS + 2, -1, _PATCH_COLUMNS)
-    pixels, valid = (part[chosen].reshape(shape).swapaxes(1, 2) for part in (field.pixels, field.valid))
-    patches = field.as_values(pixels[valid.all(axis=(2, 3))])
+    pixels, valid = (part[chosen].reshape(shape).swapaxes(1, 2) for part in (field.values, field.valid))
+    patches = pixels[valid.all(axis=(2, 3))]
     if len(patches) < 12:
         return 0.0, None
     ripple = patches[:, 1:-1] - (patches[:, :-2] + patches[:, 2:]) / 2

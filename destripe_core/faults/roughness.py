@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from destripe_core.arrays import Floats, Mask
 from destripe_core.kernels import in_parallel, kernel
-from destripe_core.stripes.block_means import block_sums
 from destripe_core.stripes.ripple import block_width
 
 
@@ -21,7 +20,7 @@ def measure_roughness(image: NDArray[Any], present: Mask) -> Floats:
     rows, columns = image.shape
     width = block_width(columns)
     out = np.empty((rows, -(-columns // width)), np.float32)
-    in_parallel(_roughness, rows, image, present.view(np.uint8), width, width / 2, out)
+    in_parallel(_roughness, rows, image, present, width, width / 2, out)
     return out
 
 
@@ -29,14 +28,13 @@ def measure_roughness(image: NDArray[Any], present: Mask) -> Floats:
 def _roughness(
     start: int, stop: int, image: NDArray[Any], present: Mask, width: int, least: float, out: Floats
 ) -> None:
-    terms = np.zeros((2, out.shape[1] * width), np.float32)
-    steps, pairs, counts = terms[0], terms[1], np.empty(out.shape[1], np.float32)
+    steps, pairs = np.zeros(out.shape[1] * width, np.float32), np.zeros(out.shape[1] * width, np.float32)
     for row in range(start, stop):
-        values, has, line = image[row], present[row], out[row]
-        for column in range(len(values) - 1):
-            pairs[column] = np.float32(has[column] & has[column + 1])
-            steps[column] = pairs[column] * abs(np.float32(values[column + 1]) - np.float32(values[column]))
-        block_sums(steps, width, line)
-        block_sums(pairs, width, counts)
-        for block in range(len(line)):
-            line[block] = line[block] / counts[block] if counts[block] >= least else np.nan
+        for column in range(image.shape[1] - 1):
+            pairs[column] = present[row, column] & present[row, column + 1]
+            steps[column] = pairs[column] * abs(np.float32(image[row, column + 1]) - np.float32(image[row, column]))
+        for block in range(out.shape[1]):
+            total = count = np.float32(0)
+            for column in range(np.uint64(block * width), np.uint64((block + 1) * width)):
+                total, count = total + steps[column], count + pairs[column]
+            out[row, block] = total / count if count >= least else np.nan

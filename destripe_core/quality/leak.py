@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
-from destripe_core.arrays import Field, Floats, Mask, Pixels
+from destripe_core.arrays import Field, Floats, Mask
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.quality.error import Expectation
 from destripe_core.quality.windows import ratio
 from destripe_core.stripes.ripple import block_width
-from destripe_core.vectors import is_zero, load, total
 
 # The share of the stripes' power that may vary within one block unforeseen: fast drift, curvature, errors of the fit.
 _WITHIN_BLOCK = 0.2
@@ -48,7 +48,7 @@ class Sums:
         rows, columns = before.shape
         width = block_width(columns)
         sums, estimate = np.zeros((6, rows, -(-columns // width)), np.float32), expectation.estimate
-        images = before.pixels, before.scaling, after.pixels, after.scaling, estimate.stripes, before.valid
+        images = before.values, after.values, estimate.stripes, before.valid
         in_parallel(_sum, rows, *images, width, sums)
         pixels, correction, correction_squared, known, missed, expected = sums
         known_squared = expected
@@ -90,42 +90,26 @@ def scene_leak(analysis: Analysis, sums: Sums, rounding: float) -> float | None:
     return None if leak is None else leak**0.5
 
 
-@kernel
 def _mean_down(values: Floats, rows: int) -> Floats:
-    """Over so many rows around each, with zeros beyond the ends. SciPy's filter is slow down columns."""
-    out, running = np.empty(values.shape, np.float32), np.zeros(values.shape[1])
-    for last in range(len(values) + rows - 1 - rows // 2):
-        row = last - (rows - 1 - rows // 2)
-        if last < len(values):
-            for column in range(len(running)):
-                running[column] += values[last, column]
-        if last >= rows:
-            for column in range(len(running)):
-                running[column] -= values[last - rows, column]
-        if row >= 0:
-            for column in range(len(running)):
-                out[row, column] = running[column] / rows
-    return out
+    """Over so many rows around each, with zeros beyond the ends."""
+    return np.asarray(ndimage.uniform_filter1d(values, rows, axis=0, mode="constant"))
 
 
 @kernel
 def _sum(
-    start: int, stop: int, before: Pixels, old_scaling: tuple[np.float32, np.float32], after: Pixels,
-    new_scaling: tuple[np.float32, np.float32], expected: Floats, valid: Mask, width: int, sums: Floats,
-) -> None:  # fmt: skip
-    in_block = load(np.ones(width, np.float32), 0)
+    start: int, stop: int, before: Floats, after: Floats, expected: Floats, valid: Mask, width: int, sums: Floats
+) -> None:
     for row in range(start, stop):
-        old, new, has, fitted = before[row], after[row], valid[row], expected[row]
         for block in range(sums.shape[2]):
-            at = block * width
-            pixels = in_block * load(has, at)
-            if not is_zero(pixels):
-                given = (load(old, at) - old_scaling[0]) * old_scaling[1]
-                removed = pixels * (given - (load(new, at) - new_scaling[0]) * new_scaling[1])
-                stripe = pixels * load(fitted, at)
-                sums[0, row, block] = total(pixels)
-                sums[1, row, block] = total(removed)
-                sums[2, row, block] = total(removed * removed)
-                sums[3, row, block] = total(stripe)
-                sums[4, row, block] = total((removed - stripe) * (removed - stripe))
-                sums[5, row, block] = total(stripe * stripe)
+            pixels = correction = correction_squared = known = missed = known_squared = np.float32(0)
+            for column in range(np.uint64(block * width), np.uint64(min((block + 1) * width, before.shape[1]))):
+                has = np.float32(valid[row, column])
+                removed, stripe = has * (before[row, column] - after[row, column]), has * expected[row, column]
+                pixels += has
+                correction += removed
+                correction_squared += removed * removed
+                known += stripe
+                missed += (removed - stripe) * (removed - stripe)
+                known_squared += stripe * stripe
+            sums[0, row, block], sums[1, row, block], sums[2, row, block] = pixels, correction, correction_squared
+            sums[3, row, block], sums[4, row, block], sums[5, row, block] = known, missed, known_squared

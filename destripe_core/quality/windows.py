@@ -59,12 +59,11 @@ class Windows:
 
     def cut(self, field: Field, calibrate: Calibrate) -> np.ma.MaskedArray:
         """Physical values, [window, row, column]."""
-        pixels, valid = (
+        values, valid = (
             sliding_window_view(image, (self.height, self.width))[tuple(self.corners.T)]
-            for image in (field.pixels, field.valid)
+            for image in (field.values, field.valid)
         )
-        if pixels.dtype != np.uint16:
-            pixels = field.offset + field.unit * pixels.astype(np.float64)
+        pixels = field.offset + field.unit * values.astype(np.float64)
         return np.ma.masked_array(np.where(valid, calibrate(pixels), np.float64(0)), ~valid)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from destripe_core.arrays import Doubles, Floats, Mask
-from destripe_core.kernels import kernel
+from destripe_core.stripes.persistence import lagged_products
 from destripe_core.stripes.ripple import WHITE_GAIN
 
 # In blocks. The first is that of the drift's measured variance; cloud has faded at the second.
@@ -44,8 +44,7 @@ def line_variances(
     known = np.count_nonzero(weight, axis=0) >= min(_FEWEST_BLOCKS, 0.75 * len(weight))
     if len(ripple) < 2 * _LAGS[1] or known.sum() < _POOLED_LINES:
         return np.zeros(lines), np.zeros(lines, bool)
-    sums = np.zeros((2, 3, lines), np.float32)
-    _covariances(ripple, weight, sums)
+    sums = np.stack([lagged_products(part, (0, *_LAGS)) for part in (weight * ripple, weight)])
     index = np.flatnonzero(known)
     square, near, far = (sums[0] / np.maximum(sums[1], 1e-30)).astype(np.float64)
     calm = max(float(np.median(near[known])), 0.0)
@@ -113,16 +112,3 @@ def _by_detector(near: Doubles, square: Doubles, known: Mask, detectors: int) ->
     found = known & (significance > _DETECTOR_SIGNIFICANCE) & (own > _LEAST_VARIANCE)
     found &= mean > _DETECTOR_RATIO * ndimage.minimum_filter1d(mean, detectors)
     return np.where(found, own, 0)
-
-
-@kernel
-def _covariances(ripple: Floats, weight: Floats, sums: Floats) -> None:
-    """[(products, weights), lag, line], at lag 0 and at `_LAGS`."""
-    for index, lag in enumerate((0, _LAGS[0], _LAGS[1])):
-        products, weights = sums[0, index], sums[1, index]
-        for block in range(len(ripple) - lag):
-            one, other, first, second = ripple[block], ripple[block + lag], weight[block], weight[block + lag]
-            for line in range(len(one)):
-                trust = first[line] * second[line]
-                products[line] += trust * one[line] * other[line]
-                weights[line] += trust

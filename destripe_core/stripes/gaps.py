@@ -22,6 +22,8 @@ from destripe_core.stripes.ripple import WHITE_GAIN, Ripple, block_centres, bloc
 _TALLEST_GAP = 24
 # Gaps are counted where they go on for so many columns, and are bridged if there is one to every so many live rows.
 _LINE_COLUMNS, _ROWS_A_GAP = 32, 64
+# Those columns are tried at so many places.
+_LINE_SAMPLES = 5
 # Gaps are regular if this share of them come again at one distance, of up to so many rows.
 _RECURRING, _LONGEST_PERIOD = 0.5, 48
 
@@ -38,11 +40,11 @@ class Bridged(Field):
     regular: bool
 
     def holding(self, image: NDArray[Any]) -> Bridged:
-        return replace(self, pixels=self._filled(self._rescaled(image)))
+        return replace(self, values=self._filled(super().holding(image).values))
 
     def with_stripes(self, stripes: Floats) -> Bridged:
         """Only the scene is interpolated, and the gaps get these stripes as the live rows have them."""
-        return replace(self, pixels=np.where(self.gaps, self._filled(self.values - stripes) + stripes, self.values))
+        return replace(self, values=np.where(self.gaps, self._filled(self.values - stripes) + stripes, self.values))
 
     @cached_property
     def live(self) -> Mask:
@@ -77,8 +79,11 @@ class Bridged(Field):
 
 def bridged(field: Field) -> Field:
     """The field itself, unless many of its lines are missing."""
-    some = field.valid[:, :: _LINE_COLUMNS // 4]
-    lines = ndimage.minimum_filter1d(_gaps(some), 5, axis=1)
+    some = field.valid[:, :: _LINE_COLUMNS // (_LINE_SAMPLES - 1)]
+    # Each gap begins where data end, so most images can be passed before their gaps are looked for.
+    if _ROWS_A_GAP * _LINE_SAMPLES * np.count_nonzero(some[:-1] & ~some[1:]) <= np.count_nonzero(some):
+        return field
+    lines = ndimage.minimum_filter1d(_gaps(some), _LINE_SAMPLES, axis=1)
     tops = lines[1:] & ~lines[:-1]
     if _ROWS_A_GAP * (count := np.count_nonzero(tops)) <= np.count_nonzero(some):
         return field

@@ -11,9 +11,8 @@ from scipy import ndimage
 
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
-from destripe_core.kernels import in_parallel, inline, kernel
+from destripe_core.kernels import in_parallel, kernel
 from destripe_core.stripes.ripple import Ripple, block_centres
-from destripe_core.vectors import load_eight, store_whole, total
 
 TAPS = 8
 # Positions are held in fixed point, to this many steps a line.
@@ -30,7 +29,6 @@ def _lanczos() -> Floats:
 
 
 LANCZOS = _lanczos()
-_ALL_TAPS = LANCZOS.ravel()
 
 
 @lru_cache(maxsize=1)
@@ -57,8 +55,7 @@ class LineMap:
 
     @classmethod
     def of(cls, scan_rows: Doubles, line_spacing: float) -> LineMap:
-        position = np.empty(scan_rows.shape, np.uint32)
-        _quantise(scan_rows, float(scan_rows[:, 0].min()), STEPS / line_spacing, position)
+        position = ((scan_rows - scan_rows[:, 0].min()) * (STEPS / line_spacing) + 0.5).astype(np.uint32)
         return cls(position, int(position[:, -1].max()) // STEPS + TAPS + 1)
 
     def aligned(self, ripple: Ripple) -> LineMap:
@@ -74,8 +71,8 @@ class LineMap:
         turn = strength @ np.exp(2j * np.pi * np.arange(_PLACES) / _PLACES)
         turn = ndimage.gaussian_filter1d(turn, _ALIGNMENT_LINES) + 0.5 * turn.mean()
         shift = ndimage.gaussian_filter1d(np.unwrap(np.angle(turn)), _ALIGNMENT_LINES / 4) / (2 * np.pi)
-        position = np.empty_like(self.position)
-        _move(self.position, np.rint((np.ceil(shift.max()) - shift) * STEPS).astype(np.uint32), position)
+        steps = np.rint((np.ceil(shift.max()) - shift) * STEPS).astype(np.uint32)
+        position = self.position + steps.take(self.position // STEPS)
         return LineMap(position, int(position[:, -1].max()) // STEPS + TAPS + 1)
 
     def nearest(self, on_lines: ArrayLike) -> Floats:
@@ -105,20 +102,6 @@ class LineMap:
 
 
 @kernel
-def _quantise(scan_rows: Doubles, origin: float, scale: float, position: NDArray[np.uint32]) -> None:
-    for block in range(len(position)):
-        for row in range(position.shape[1]):
-            position[block, row] = np.int32(max((scan_rows[block, row] - origin) * scale, 0.0) + 0.5)
-
-
-@kernel
-def _move(position: NDArray[np.uint32], shift: NDArray[np.uint32], out: NDArray[np.uint32]) -> None:
-    for block in range(len(position)):
-        for row in range(position.shape[1]):
-            out[block, row] = position[block, row] + shift[position[block, row] // STEPS]
-
-
-@kernel
 def _fold_products(mean: Floats, weight: Floats, position: NDArray[np.uint32], sums: Doubles) -> None:
     """Weighted products of neighbouring blocks, and their weights, at `_PLACES` places a line."""
     for block in range(0, len(mean) - 1, 2):
@@ -143,28 +126,20 @@ def _weights_on_lines(start: int, stop: int, weight: Floats, position: NDArray[n
 @kernel
 def _gather(start: int, stop: int, lines: Floats, position: NDArray[np.uint32], out: Floats) -> None:
     for block in range(start, stop):
-        gather(lines[block], position[block], out[block])
+        for row in range(position.shape[1]):
+            line, fraction = position[block, row] // STEPS, position[block, row] % STEPS
+            total = np.float32(0)
+            for tap in range(TAPS):
+                total += LANCZOS[fraction, tap] * lines[block, line + tap]
+            out[block, row] = total
 
 
 @kernel
 def _scatter(start: int, stop: int, rows: Floats, position: NDArray[np.uint32], out: Floats) -> None:
     for block in range(start, stop):
-        scatter(rows[block], position[block], out[block])
-
-
-@inline
-def gather(lines: Floats, places: NDArray[np.uint32], rows: Floats) -> None:
-    """`to_rows` for one block. Numba's cache does not see edits here or in `scatter`: touch the files that use them."""
-    for row in range(len(places)):
-        rows[row] = total(load_eight(lines, places[row] // STEPS) * load_eight(_ALL_TAPS, places[row] % STEPS * TAPS))
-
-
-@inline
-def scatter(rows: Floats, places: NDArray[np.uint32], lines: Floats) -> None:
-    """Adds `to_lines` for one block."""
-    # In strides, since neighbouring rows add to the same lines and would wait for each other.
-    for first in range(2 * TAPS):
-        for row in range(first, len(places), 2 * TAPS):
-            at = np.uint64(row)
-            line, taps = places[at] // STEPS, load_eight(_ALL_TAPS, places[at] % STEPS * TAPS)
-            store_whole(lines, line, load_eight(lines, line) + rows[at] * taps)
+        for row in range(position.shape[1]):
+            line, fraction = position[block, row] // STEPS, position[block, row] % STEPS
+            value = rows[block, row]
+            if value:
+                for tap in range(TAPS):
+                    out[block, line + tap] += LANCZOS[fraction, tap] * value

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from destripe_core.arrays import Doubles, Floats
-from destripe_core.kernels import kernel
 
 _TILE_BLOCKS, _TILE_ROWS = 6, 96
 # A tile lacks the pattern if it has less than this share of what its rows have.
@@ -31,10 +30,10 @@ def patchiness(mean: Floats, left: Floats, weight: Floats) -> float:
     Each counts with the power of the pattern on its rows, over that in the whole image, so the result may exceed 1.
     `left` is the ripple's `mean` less a pattern fitted to the whole image. All are on [block, row].
     """
-    blocks, rows = mean.shape
-    sums = np.zeros((5, -(-blocks // _TILE_BLOCKS), -(-rows // _TILE_ROWS)))
-    _tile_sums(mean, left, weight, sums)
-    fitted, shared, seen, squares, count = sums
+    pattern, present = mean - left, (weight > 0).astype(np.float32)
+    weighted = weight * pattern
+    fitted, shared, seen = _tile_sums(weighted * pattern), _tile_sums(weighted * mean), _tile_sums(weight * mean * mean)
+    squares, count = _tile_sums(present * pattern * pattern), _tile_sums(present)
     fitted += 1e-30
     # A true pattern may change down the image, so each row of tiles has its own size of it.
     size = shared.sum(axis=0) / fitted.sum(axis=0)
@@ -48,19 +47,6 @@ def patchiness(mean: Floats, left: Floats, weight: Floats) -> float:
     return max(float((trust * missed).sum() / (trust.sum() + 1)), 0.0)
 
 
-@kernel
-def _tile_sums(mean: Floats, left: Floats, weight: Floats, sums: Doubles) -> None:
-    """Weighted sums of pattern², pattern × ripple and ripple²; then the plain sum of pattern², and its terms."""
-    for block in range(len(mean)):
-        for run in range(sums.shape[2]):
-            span, out = slice(run * _TILE_ROWS, (run + 1) * _TILE_ROWS), sums[:, block // _TILE_BLOCKS, run]
-            means, rest, weights = mean[block, span], left[block, span], weight[block, span]
-            fitted = shared = seen = squares = count = np.float32(0)
-            for at in range(len(means)):
-                pattern, present = means[at] - rest[at], np.float32(weights[at] > 0)
-                fitted += weights[at] * pattern * pattern
-                shared += weights[at] * pattern * means[at]
-                seen += weights[at] * means[at] * means[at]
-                squares, count = squares + present * pattern * pattern, count + present
-            out[0], out[1], out[2] = out[0] + fitted, out[1] + shared, out[2] + seen
-            out[3], out[4] = out[3] + squares, out[4] + count
+def _tile_sums(values: Floats) -> Doubles:
+    runs = np.add.reduceat(values, np.arange(0, values.shape[1], _TILE_ROWS), axis=1)
+    return np.add.reduceat(runs, np.arange(0, len(values), _TILE_BLOCKS), dtype=np.float64)

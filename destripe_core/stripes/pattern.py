@@ -21,6 +21,7 @@ from destripe_core.stripes.response import Response, fit_response
 from destripe_core.stripes.ripple import Ripple, response
 from destripe_core.stripes.spectrum import harmonics
 from destripe_core.stripes.tall_sweeps import on_sloping_blocks, refined
+from destripe_core.upsampling import upsample_columns
 
 # The scene's level, in standard deviations, beyond which a tile's own gain is not extrapolated.
 LEVEL_LIMIT = 4.0
@@ -79,9 +80,11 @@ def sweep_level(ripple: Ripple, detectors: int) -> tuple[Floats, Mask]:
 
     Also where the whole sweep has data. Elsewhere the level still holds some of the pattern.
     """
-    level, whole = np.empty_like(ripple.level), np.empty(ripple.level.shape, bool)
-    in_parallel(_sweep_means, len(level), ripple.level, ripple.weight, detectors, level, whole)
-    return level, whole
+    present = (ripple.weight > 0).astype(np.float32)
+    share = ndimage.uniform_filter1d(present, detectors, mode="constant")
+    mean = ndimage.uniform_filter1d(present * ripple.level, detectors, mode="constant")
+    half_a_row = np.float32(0.5 / detectors)
+    return mean / np.maximum(share, half_a_row), share > 1 - half_a_row
 
 
 def fit_pattern(
@@ -95,7 +98,7 @@ def fit_pattern(
 
     def tile_sums(mean: Floats, order: int) -> tuple[Doubles, Doubles]:
         sums, passed = np.zeros((blocks, -(-mean.shape[1] // _TILE_ROWS), 4, 5)), float(response(order / period))
-        in_parallel(_normal_equations, blocks, mean, ripple.weight, standard, scan_rows, order / period, _COSINE, sums)
+        in_parallel(_normal_equations, blocks, mean, ripple.weight, standard, scan_rows, order / period, sums)
         tiles = np.add.reduceat(sums, np.arange(0, blocks, _TILE_BLOCKS)) * _PRECISION
         return tiles[..., :4] * passed**2, tiles[..., 4] * passed
 
@@ -106,7 +109,8 @@ def fit_pattern(
         strayed = _stray_radians(*tile_sums(ripple.mean, 1)) * period / (2 * np.pi)
         if has_many:
             strayed = ndimage.gaussian_filter(strayed, _ROUGH_TILES, mode="reflect")
-        scan_rows = _moved(scan_rows, _spread_over_blocks(strayed[..., None], blocks))
+        along = _spread_over_blocks(strayed[..., None], blocks)[..., 0]
+        scan_rows = scan_rows + upsample_columns(along, _TILE_ROWS, scan_rows.shape[1])
     overall = _fit_with_images(trusted, scan_rows, level, geometry, field)
     if geometry.curved and has_many:
         overall, scan_rows = refined(overall, trusted, scan_rows, level, field, faults)
@@ -121,7 +125,7 @@ def fit_pattern(
         along = _spread_over_blocks(_solve(*tile_sums(residual, order), gain_shares[index]), blocks)
         power = np.zeros((blocks, 2))
         arrays = (residual, ripple.weight, standard, scan_rows, offset, gain, power)
-        in_parallel(_evaluate, blocks, along, order / period, float(response(order / period)), _COSINE, *arrays)
+        in_parallel(_evaluate, blocks, along, order / period, float(response(order / period)), *arrays)
         local[index] = power[:, 0].sum() / max(power[:, 1].sum(), 1)
     stripe += offset + gain * standard
     amplitudes = tuple(np.sqrt(powers + local).tolist())
@@ -182,13 +186,6 @@ def _stray_radians(matrix: Doubles, right: Doubles) -> Doubles:
     return np.asarray(angle * likeness * signal / (signal + _HALF_TRUST) / (1 + (angle / _MOST_STRAY_RADIANS) ** 8))
 
 
-def _moved(scan_rows: Doubles, tiles: Floats) -> Doubles:
-    """The scan rows plus a shift that goes linearly from the centre of each run of rows to that of the next."""
-    out = np.empty_like(scan_rows)
-    in_parallel(_add_blended, len(out), scan_rows, np.concatenate([tiles, tiles], axis=2), out)
-    return out
-
-
 def _solve(matrix: Doubles, right: Doubles, gain_share: float) -> Doubles:
     """Coefficients of cos, sin, level × cos and level × sin for each tile."""
     matrix, right = _around(matrix), _around(right)
@@ -207,111 +204,54 @@ def _spread_over_blocks(tiles: Doubles, blocks: int) -> Floats:
 
 
 @kernel
-def _sweep_means(
-    start: int, stop: int, level: Floats, weight: Floats, detectors: int, out: Floats, whole: Mask
-) -> None:
-    rows = level.shape[1]
-    padded, sums = np.zeros((2, rows + detectors), np.float32), np.empty((2, rows), np.float32)
-    values, present, total, count = padded[0], padded[1], sums[0], sums[1]
-    for block in range(start, stop):
-        for row in range(rows):
-            present[row + detectors // 2] = np.float32(weight[block, row] > 0)
-            values[row + detectors // 2] = present[row + detectors // 2] * level[block, row]
-        sums[:] = 0
-        for shift in range(detectors):
-            more, counted = values[shift:], present[shift:]
-            for row in range(rows):
-                total[row] += more[row]
-                count[row] += counted[row]
-        for row in range(rows):
-            out[block, row] = total[row] / max(count[row], np.float32(1))
-            whole[block, row] = count[row] == detectors
-
-
-@kernel
-def _add_blended(start: int, stop: int, scan_rows: Doubles, tiles: Floats, out: Doubles) -> None:
-    rows = scan_rows.shape[1]
-    ones, zeros, shift = np.ones(rows, np.float32), np.zeros(rows, np.float32), np.empty(rows, np.float32)
-    for block in range(start, stop):
-        _blend(tiles[block], ones, zeros, shift)
-        for row in range(rows):
-            out[block, row] = scan_rows[block, row] + shift[row]
-
-
-@kernel
 def _normal_equations(
     start: int, stop: int, mean: Floats, weight: Floats, level: Floats, scan_rows: Doubles, frequency: float,
-    cosine: Floats, sums: Doubles,
+    sums: Doubles,
 ) -> None:  # fmt: skip
     """For each block and run of rows, the 4 × 4 matrix with the right-hand side as a fifth column."""
-    rows = mean.shape[1]
-    cos, sin = np.empty(rows, np.float32), np.empty(rows, np.float32)
     for block in range(start, stop):
-        _waves(scan_rows[block], frequency, cosine, cos, sin)
-        for tile in range(sums.shape[1]):
-            span, out = slice(tile * _TILE_ROWS, (tile + 1) * _TILE_ROWS), sums[block, tile]
-            _sum_products(cos[span], sin[span], level[block, span], weight[block, span], mean[block, span], out)
-
-
-@inline
-def _sum_products(cos: Floats, sin: Floats, level: Floats, weight: Floats, mean: Floats, out: Doubles) -> None:
-    """The terms are cos, sin, and both times the level. The digit in each sum's name is the level's power."""
-    cc0 = cs0 = ss0 = cc1 = cs1 = ss1 = cc2 = cs2 = ss2 = mc0 = ms0 = mc1 = ms1 = np.float32(0)
-    for at in range(len(cos)):
-        c, s, v = weight[at] * cos[at], weight[at] * sin[at], level[at]
-        cc, cs, ss, mc, ms = c * cos[at], c * sin[at], s * sin[at], c * mean[at], s * mean[at]
-        cc0, cs0, ss0, mc0, ms0 = cc0 + cc, cs0 + cs, ss0 + ss, mc0 + mc, ms0 + ms
-        cc1, cs1, ss1, mc1, ms1 = cc1 + cc * v, cs1 + cs * v, ss1 + ss * v, mc1 + mc * v, ms1 + ms * v
-        cc2, cs2, ss2 = cc2 + cc * v * v, cs2 + cs * v * v, ss2 + ss * v * v
-    out[0, 0], out[0, 1], out[0, 2], out[0, 3], out[0, 4] = cc0, cs0, cc1, cs1, mc0
-    out[1, 0], out[1, 1], out[1, 2], out[1, 3], out[1, 4] = cs0, ss0, cs1, ss1, ms0
-    out[2, 0], out[2, 1], out[2, 2], out[2, 3], out[2, 4] = cc1, cs1, cc2, cs2, mc1
-    out[3, 0], out[3, 1], out[3, 2], out[3, 3], out[3, 4] = cs1, ss1, cs2, ss2, ms1
+        for row in range(mean.shape[1]):
+            trust, tile = np.float64(weight[block, row]), row // _TILE_ROWS
+            if trust:
+                cos, sin = _wave(scan_rows[block, row] * frequency)
+                terms = cos, sin, cos * level[block, row], sin * level[block, row], mean[block, row]
+                for one in range(4):
+                    for other in range(5):
+                        sums[block, tile, one, other] += trust * terms[one] * terms[other]
 
 
 @kernel
 def _evaluate(
-    start: int, stop: int, coefficients: Floats, frequency: float, passed: float, cosine: Floats,
+    start: int, stop: int, tiles: Floats, frequency: float, passed: float,
     residual: Floats, weight: Floats, level: Floats, scan_rows: Doubles, offset: Floats, gain: Floats, power: Doubles,
 ) -> None:  # fmt: skip
-    """Add one harmonic to the pattern and take it out of the residual."""
-    rows = residual.shape[1]
-    waves, parts = np.empty((2, rows), np.float32), np.empty((2, rows), np.float32)
-    cos, sin, constant, slope = waves[0], waves[1], parts[0], parts[1]
+    """Add one harmonic to the pattern and take it out of the residual.
+
+    Its four coefficients go linearly from the centre of each tile to that of the next.
+    """
+    last = tiles.shape[1] - 1
     for block in range(start, stop):
-        _waves(scan_rows[block], frequency, cosine, cos, sin)
-        _blend(coefficients[block, :, :2], cos, sin, constant)
-        _blend(coefficients[block, :, 2:], cos, sin, slope)
-        offsets, gains = offset[block], gain[block]
-        for row in range(rows):
-            offsets[row] += constant[row]
-            gains[row] += slope[row]
-        left, weights, levels = residual[block], weight[block], level[block]
-        squares = count = np.float32(0)
-        for row in range(rows):
-            present = np.float32(weights[row] > 0)
-            stripe = present * (constant[row] + slope[row] * levels[row])
-            left[row] -= np.float32(passed) * stripe
-            squares, count = squares + stripe * stripe, count + present
+        squares = count = 0.0
+        for tile in range(-1, last + 1):
+            above, below = tiles[block, max(tile, 0)], tiles[block, min(tile + 1, last)]
+            first = tile * _TILE_ROWS + _TILE_ROWS // 2
+            for row in range(max(first, 0), min(first + _TILE_ROWS, residual.shape[1])):
+                cos, sin = _wave(scan_rows[block, row] * frequency)
+                share = np.float32((row - first + 0.5) / _TILE_ROWS)
+                rest = np.float32(1) - share
+                constant = rest * (above[0] * cos + above[1] * sin) + share * (below[0] * cos + below[1] * sin)
+                slope = rest * (above[2] * cos + above[3] * sin) + share * (below[2] * cos + below[3] * sin)
+                offset[block, row] += constant
+                gain[block, row] += slope
+                if weight[block, row] > 0:
+                    stripe = constant + slope * level[block, row]
+                    residual[block, row] -= passed * stripe
+                    squares, count = squares + stripe * stripe, count + 1
         power[block, 0], power[block, 1] = squares, count
 
 
 @inline
-def _waves(scan_rows: Doubles, frequency: float, cosine: Floats, cos: Floats, sin: Floats) -> None:
-    for row in range(len(scan_rows)):
-        phase = int(np.rint(scan_rows[row] * frequency * _TURN))
-        cos[row], sin[row] = cosine[phase & (_TURN - 1)], cosine[(phase - _TURN // 4) & (_TURN - 1)]
-
-
-@inline
-def _blend(tiles: Floats, cos: Floats, sin: Floats, out: Floats) -> None:
-    """A wave whose two coefficients go linearly from the centre of each tile to that of the next."""
-    for tile in range(len(tiles) + 1):
-        above, below = tiles[max(tile - 1, 0)], tiles[min(tile, len(tiles) - 1)]
-        a, b, more_a, more_b = above[0], above[1], below[0] - above[0], below[1] - above[1]
-        first = max(tile * _TILE_ROWS - _TILE_ROWS // 2, 0)
-        span = slice(first, tile * _TILE_ROWS + _TILE_ROWS // 2)
-        c, s, line = cos[span], sin[span], out[span]
-        for at in range(len(line)):
-            share = (np.float32(at) + np.float32(0.5)) / np.float32(_TILE_ROWS)
-            line[at] = c[at] * (a + share * more_a) + s[at] * (b + share * more_b)
+def _wave(cycles: float) -> tuple[np.float32, np.float32]:
+    """The cosine and the sine."""
+    phase = int(np.rint(cycles * _TURN))
+    return _COSINE[phase & (_TURN - 1)], _COSINE[(phase - _TURN // 4) & (_TURN - 1)]

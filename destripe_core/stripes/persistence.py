@@ -7,12 +7,12 @@ That is the stripes' own covariance, in the field's units squared, for lags in b
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from destripe_core.arrays import Doubles, Floats, quantile
-from destripe_core.kernels import in_parallel, kernel
+from destripe_core.arrays import Doubles, Floats
 from destripe_core.stripes.lines import LineMap
 from destripe_core.stripes.ripple import WHITE_GAIN
 
@@ -28,7 +28,6 @@ _SCENE_CORRELATION, _SCENE_FADING = 0.04, 1.5
 # The drift's power falls as 1 / frequency to this power, and is level for waves longer than so many blocks.
 _SLOPE = 1.3
 _LONGEST_WAVE_BLOCKS = 190
-_RUN_LINES = 512
 
 
 @dataclass(frozen=True)
@@ -87,14 +86,12 @@ def power_law(blocks: int) -> Doubles:
 def measure_persistence(mean: Floats, weight: Floats, lines: LineMap) -> Persistence:
     sample = np.s_[:: 1 + mean.size // 100_000]
     typical = np.abs(mean[sample][(weight[sample] > 0) & (mean[sample] != 0)])
-    limit = _CLIP * quantile(typical, 0.6) if typical.size else 0.0
+    limit = _CLIP * float(np.quantile(typical, 0.6)) if typical.size else 0.0
     # Even a perfectly quiet block is one draw of the stripes, so its weight has a ceiling.
     trust = np.asarray(weight / (1 + weight * 0.01 * (limit / _CLIP) ** 2), np.float32)
     values, trust = lines.to_lines(trust * np.clip(mean, -limit, limit)), lines.to_lines(trust)
     lags = np.concatenate([[0], _LAGS[max(2, len(mean) // 2) >= _LAGS]])
-    sums = np.zeros((2, len(lags), lines.lines), np.float32)
-    in_parallel(_lagged_products, -(-lines.lines // _RUN_LINES), values, trust, lags, *sums)
-    products, pairs = sums.astype(np.float64)
+    products, pairs = (lagged_products(part, lags).astype(np.float64) for part in (values, trust))
     covariance = products.sum(axis=1) / np.maximum(pairs.sum(axis=1), 1e-30) / (WHITE_GAIN * lines.kept_power)
     found = (pairs.sum(axis=1) > 1e-6 * pairs[0].sum()) & (lags > 0)
     if not found.any():
@@ -104,17 +101,6 @@ def measure_persistence(mean: Floats, weight: Floats, lines: LineMap) -> Persist
     return Persistence(lags[found].astype(float), covariance[found], float(significance), float(covariance[0]))
 
 
-@kernel
-def _lagged_products(
-    start: int, stop: int, values: Floats, trust: Floats, lags: np.ndarray, products: Floats, pairs: Floats
-) -> None:
-    """Sums over the blocks, on [lag, line], for some runs of `_RUN_LINES`, which stay in the cache for all the lags."""
-    for run in range(start, stop):
-        first, end = run * _RUN_LINES, (run + 1) * _RUN_LINES
-        for given, out in ((values, products), (trust, pairs)):
-            for index in range(len(lags)):
-                sums = out[index, first:end]
-                for block in range(len(given) - lags[index]):
-                    one, other = given[block, first:end], given[block + lags[index], first:end]
-                    for line in range(len(sums)):
-                        sums[line] += one[line] * other[line]
+def lagged_products(values: Floats, lags: Iterable[int]) -> Floats:
+    """The sum over the blocks of values[block, line] * values[block + lag, line], on [lag, line]."""
+    return np.stack([np.einsum("bl,bl->l", values[lag:], values[: max(len(values) - lag, 0)]) for lag in lags])

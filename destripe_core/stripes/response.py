@@ -18,10 +18,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from destripe_core.arrays import Doubles, Floats
-from destripe_core.kernels import in_parallel, inline, inner, kernel
+from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.stripes.ripple import Ripple, response
 
 _KNOTS, _LEVEL_BINS, _PHASE_BINS_A_LINE = 9, 32, 16
@@ -273,21 +272,17 @@ def _fold(
 ) -> None:  # fmt: skip
     """Sums of weight and of weighted ripple on [group, level, phase]. The last phase holds the weighted level."""
     rows, phases = mean.shape[1], sums.shape[2] - 1
-    places, bins, angles = np.empty(rows), np.empty(rows, np.uint32), np.empty(rows, np.uint32)
-    for block in range(len(mean)):
-        for row in range(rows):
-            places[row] = min(max((level[block, row] - lowest) * bins_per_unit, 0.0), _LEVEL_BINS - 1e-3)
-            bins[row], angles[row] = np.int32(places[row]), _phase(scan_rows[block, row] * phases_per_row, phases)
-        for group in range(start, stop):
-            own = sums[group]
+    for group in range(start, stop):
+        for block in range(len(mean)):
             for first in range(group * _GROUP_ROWS, rows, _GROUPS * _GROUP_ROWS):
                 for row in range(first, min(first + _GROUP_ROWS, rows)):
-                    at = np.uint64(row)
-                    trust = weight[block, at]
+                    trust = weight[block, row]
                     if trust > 0:
-                        own[bins[at], angles[at], 0] += trust
-                        own[bins[at], angles[at], 1] += trust * mean[block, at]
-                        own[bins[at], np.uint64(phases), 0] += trust * places[at]
+                        place = min(max((level[block, row] - lowest) * bins_per_unit, 0.0), _LEVEL_BINS - 1e-3)
+                        at, phase = np.uint32(place), _phase(scan_rows[block, row] * phases_per_row, phases)
+                        sums[group, at, phase, 0] += trust
+                        sums[group, at, phase, 1] += trust * mean[block, row]
+                        sums[group, at, phases, 0] += trust * place
 
 
 @kernel
@@ -296,29 +291,17 @@ def _look_up(
     scan_rows: Doubles, level: Floats, mean: Floats, weight: Floats, table: Floats, ripple_table: Floats,
     stripe: Floats, residual: Floats,
 ) -> None:  # fmt: skip
-    places: NDArray[np.uint32] = np.empty(mean.shape[1], np.uint32)
-    stripes, ripples, shares = table.ravel(), ripple_table.ravel(), np.empty(len(places), np.float32)
     for block in range(start, stop):
-        for row in range(len(places)):
-            at = min(max((level[block, row] - lowest) * levels_per_unit, 0.0), LAST_LEVEL)
-            places[row] = _phase(scan_rows[block, row] * phases_per_row, len(table)) * TABLE_LEVELS + np.uint32(at)
-            shares[row] = at - np.floor(at)
-        for row in range(len(places)):
-            stripe[block, row] = between(stripes, places[row], shares[row])
-            left = mean[block, row] - between(ripples, places[row], shares[row])
-            residual[block, row] = left if weight[block, row] > 0 else 0
+        for row in range(mean.shape[1]):
+            place = min(max((level[block, row] - lowest) * levels_per_unit, 0.0), LAST_LEVEL)
+            at, phase = np.uint32(place), _phase(scan_rows[block, row] * phases_per_row, len(table))
+            share = np.float32(place - at)
+            stripe[block, row] = table[phase, at] + share * (table[phase, at + 1] - table[phase, at])
+            ripple = ripple_table[phase, at] + share * (ripple_table[phase, at + 1] - ripple_table[phase, at])
+            residual[block, row] = mean[block, row] - ripple if weight[block, row] > 0 else 0
 
 
 @inline
-def between(entries: Floats, place: np.uint32, share: np.float32) -> np.float32:
-    """A `share` of the way from one entry of a table to the next.
-
-    Numba's cache does not see edits here: after one, touch the files that use it.
-    """
-    return entries[place] + share * (entries[place + np.uint32(1)] - entries[place])  # type: ignore[no-any-return]
-
-
-@inner
 def _phase(position: float, phases: int) -> np.uint32:
     """The nearest of so many bins round the cycle."""
     turns = (position + 0.5) / phases

@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from destripe_core.arrays import Doubles, Field, Floats, Mask, quantile
-from destripe_core.kernels import in_parallel, kernel
-from destripe_core.stripes.block_means import BLOCK, STRIP_ROWS, reduce_strips
+from destripe_core.arrays import Doubles, Field, Floats, Mask
+from destripe_core.kernels import in_parallel
+from destripe_core.stripes.block_means import reduce_rows
 from destripe_core.stripes.streets import find_streets, usual_on_rows
-from destripe_core.vectors import LANES, load, store
 
+# The width of a block, in columns.
+BLOCK = 16
 # The ripple's variance for noise of variance 1 that is independent from row to row.
 WHITE_GAIN = 1.5
 # A gain error can make true stripes several times stronger in one place, and so their energy this many times.
@@ -72,7 +73,7 @@ class Ripple:
         """
         if not (present := self.weight[self.weight > 0]).size:
             return self
-        return replace(self, weight=capped(self.weight, float(quantile(present, _EVENED_QUANTILE))))
+        return replace(self, weight=capped(self.weight, float(np.quantile(present, _EVENED_QUANTILE))))
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Guide:
     tile_rows: int
 
 
-_NO_GUIDE = Guide(Field(np.empty((0, 0), np.uint16), np.empty((0, 0), bool), 0, 1), np.empty((0, 0), np.float32), 0)
+_NO_GUIDE = Guide(Field(np.empty((0, 0), np.float32), np.empty((0, 0), bool), 0, 1), np.empty((0, 0), np.float32), 0)
 
 
 def block_width(columns: int) -> int:
@@ -109,8 +110,9 @@ def capped(weight: Floats, ceiling: float) -> Floats:
 
 def second_difference(values: Floats, stride: int) -> Floats:
     """The ripple's filter on [block, row], with zeros beyond the ends. It is its own adjoint."""
-    out = np.empty(values.shape, np.float32)
-    _second_difference(np.ascontiguousarray(values, np.float32), stride, out)
+    out, half = values.astype(np.float32, order="C"), np.float32(0.5) * values
+    out[:, stride:] -= half[:, :-stride]
+    out[:, :-stride] -= half[:, stride:]
     return out
 
 
@@ -123,8 +125,8 @@ def measure_ripple(
     ripple itself, which also sees the edges that run along the rows. What a `guide` predicts is taken out.
     The levels and the cloud streets are measured, unless they are to be `like` those in another ripple of the scene.
     """
-    sums = _block_means(field, (stride, stride), destriped, guide, terms=2 if like else 3)
-    quietness, mean, level = sums[0], sums[1], like.level if like else sums[2]
+    quietness, mean, level = _block_means(field, (stride, stride), destriped, guide or _NO_GUIDE)
+    level = like.level if like else level
     if (streets := like.streets if like else find_streets(mean, level, quietness > 0)) is not None:
         quietness[streets] *= _IN_STREETS
     weight = quietness if destriped else quietness * _evenness(mean, quietness)
@@ -133,19 +135,17 @@ def measure_ripple(
 
 def measure_steps(field: Field) -> tuple[Floats, Floats]:
     """Each row less the row above it, and the weight of that, on [block, row]."""
-    weight, mean = _block_means(field, (1, -1), False, None, terms=2)
+    weight, mean, _ = _block_means(field, (1, -1), False, _NO_GUIDE)
     return mean, weight
 
 
-def _block_means(field: Field, reach: tuple[int, int], destriped: bool, guide: Guide | None, terms: int) -> Floats:
-    """Weight, mean and, as a third term, level. The mean is of each row less that of those `reach` above and below."""
+def _block_means(field: Field, reach: tuple[int, int], destriped: bool, guide: Guide) -> Floats:
+    """Weight, mean and level. The mean is of each row less that of those `reach` above and below."""
     rows, columns = field.shape
-    sums = np.zeros((terms, len(block_centres(columns)), rows), np.float32)
-    guide = guide or _NO_GUIDE
-    slope = guide.slope * guide.field.scaling[1]
-    own, other = (field.pixels, field.valid.view(np.uint8), *field.scaling), guide.field
-    guiding = (other.pixels, other.valid.view(np.uint8), slope, guide.tile_rows)
-    in_parallel(reduce_strips, -(-rows // STRIP_ROWS), *own, *guiding, *reach, destriped, block_width(columns), sums)
+    sums = np.empty((3, len(block_centres(columns)), rows), np.float32)
+    guiding = guide.field.values, guide.field.valid, guide.slope, guide.tile_rows
+    in_parallel(reduce_rows, rows, field.values, field.valid, *guiding, *reach, destriped, block_width(columns), sums)
+    sums[1:] /= np.maximum(sums[0], np.float32(1e-30))
     return sums
 
 
@@ -155,27 +155,8 @@ def _evenness(mean: Floats, weight: Floats) -> Floats:
     The excess is a tile's mean square ripple over `_UNEVEN` times the lower quartile of that along the same rows.
     """
     starts = np.arange(0, mean.shape[1], _TILE_ROWS)
-    energy, count = np.zeros((2, len(mean), len(starts)), np.float32)
-    _tile_energies(mean, weight, energy, count)
+    count = np.add.reduceat(weight > 0, starts, axis=1, dtype=np.float32)
+    energy = np.add.reduceat(np.square(mean), starts, axis=1) / np.maximum(count, 1)
     usual = usual_on_rows(energy, count > 0)
     factor = 1 / (1 + (energy / (_UNEVEN * usual + 1)).astype(np.float64) ** 2)
     return np.repeat(np.maximum(factor, 1e-6).astype(np.float32), _TILE_ROWS, axis=1)[:, : mean.shape[1]]
-
-
-@kernel
-def _second_difference(values: Floats, stride: int, out: Floats) -> None:
-    for block in range(len(out)):
-        given, line = values[block], out[block]
-        for row in range(0, len(line), LANES):
-            store(line, row, load(given, row) - 0.5 * (load(given, row - stride) + load(given, row + stride)))
-
-
-@kernel
-def _tile_energies(mean: Floats, weight: Floats, energy: Floats, count: Floats) -> None:
-    for block in range(len(mean)):
-        for tile in range(energy.shape[1]):
-            squares = present = np.float32(0)
-            for row in range(tile * _TILE_ROWS, min((tile + 1) * _TILE_ROWS, mean.shape[1])):
-                squares += mean[block, np.uint64(row)] ** 2
-                present += np.float32(weight[block, np.uint64(row)] > 0)
-            energy[block, tile], count[block, tile] = squares / max(present, np.float32(1)), present

@@ -106,15 +106,13 @@ def measure_evened(ripple: Ripple, scan_rows: Doubles, columns: int) -> Spectrum
 def _accumulate(
     mean: Floats, weight: Floats, scan_rows: Doubles, origin: float, group: NDArray[np.int64], profiles: Floats
 ) -> None:
-    rows = mean.shape[1]
-    places, lower, upper = np.empty(rows, np.uint32), np.empty(rows, np.float32), np.empty(rows, np.float32)
+    """Each weighted ripple is shared between the two samples of its group's profile that it lies between."""
     last = profiles.shape[1] - 2.0
     for block in range(len(mean)):
-        profile, means, weights, along = profiles[group[block]], mean[block], weight[block], scan_rows[block]
-        for row in range(rows):
-            position, value = min(max((along[row] - origin) * _SAMPLES_PER_ROW, 0.0), last), weights[row] * means[row]
-            places[row], upper[row] = np.int32(position), value * np.float32(position - np.floor(position))
-            lower[row] = value - upper[row]
-        for row in range(rows):
-            profile[places[row]] += lower[row]
-            profile[places[row] + np.uint32(1)] += upper[row]
+        own = group[block]
+        for row in range(mean.shape[1]):
+            position = min(max((scan_rows[block, row] - origin) * _SAMPLES_PER_ROW, 0.0), last)
+            place, value = np.uint32(position), weight[block, row] * mean[block, row]
+            upper = value * np.float32(position - place)
+            profiles[own, place] += value - upper
+            profiles[own, place + 1] += upper

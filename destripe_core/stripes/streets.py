@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from destripe_core.arrays import Floats, Mask, quantile
+from destripe_core.arrays import Floats, Mask
 
 # A tile is one block wide and two *runs* of so many rows tall. Its power is the mean of three tiles side by side.
 _RUN = 24
@@ -73,7 +73,7 @@ def _usual_at_level(power: Floats, levels: Floats, whole: Mask) -> Floats:
     lowest, span = levels[whole].min(), np.ptp(levels[whole]) + 1e-6
     bins = np.clip((levels - lowest) / span * _LEVELS, 0, _LEVELS - 1).astype(np.uint8)
     alike = [power[whole & (bins == index)] for index in range(_LEVELS)]
-    usual = np.array([quantile(tiles, 0.25) if tiles.size else np.inf for tiles in alike], np.float32)
+    usual = np.array([np.quantile(tiles, 0.25) if tiles.size else np.inf for tiles in alike], np.float32)
     return np.asarray(usual[bins])
 
 

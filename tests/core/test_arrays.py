@@ -1,19 +1,12 @@
-"""The hand-tuned array routines, against plain NumPy and SciPy."""
+"""The array routines, against plain NumPy and SciPy."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from destripe_core.arrays import Field, quantile
+from destripe_core.arrays import Field
 from destripe_core.stripes.ripple import block_width, measure_ripple, second_difference
-
-
-@given(st.integers(1, 300), st.floats(0, 1), st.sampled_from(["f8", "u2"]))
-def test_the_quantile_is_numpys(size, share, kind):
-    values = np.random.default_rng(size).normal(100, 10, size).round().astype(kind)
-    assert quantile(values, share) == pytest.approx(np.quantile(values, share))
 
 
 @given(st.integers(1, 200), st.integers(1, 40), st.sampled_from([0, 0.3, 9, 30_000]))
@@ -25,8 +18,8 @@ def test_counts_get_the_scale_that_they_would_as_floats(rows, columns, spread):
     assert (one.offset, one.unit) == (other.offset, other.unit)
 
 
-@given(st.integers(8, 140), st.integers(2, 420), st.sampled_from([1, 3]), st.booleans(), st.booleans())
-def test_the_ripple_is_its_formula_at_any_shape_and_beside_holes(rows, columns, stride, destriped, as_counts):
+@given(st.integers(8, 140), st.integers(2, 420), st.sampled_from([1, 3]), st.booleans())
+def test_the_ripple_is_its_formula_at_any_shape_and_beside_holes(rows, columns, stride, destriped):
     rng = np.random.default_rng([rows, columns])
     valid = rng.random((rows, columns)) > 0.05
     valid[:, : rng.integers(columns // 2)] = False
@@ -43,7 +36,7 @@ def test_the_ripple_is_its_formula_at_any_shape_and_beside_holes(rows, columns, 
         np.add.reduceat(trust * part, np.arange(0, columns, block_width(columns)), axis=1).T
         for part in (1, ripple, values)
     )
-    found = measure_ripple(Field(counts if as_counts else values, valid, 40_003, 7), stride=stride, destriped=destriped)
+    found = measure_ripple(Field.scaled(counts, valid, 40_003, 7), stride=stride, destriped=destriped)
     expected = [weight, *(part / np.maximum(weight, 1e-30) for part in sums)]
     np.testing.assert_allclose([found.quietness, found.mean, found.level], expected, rtol=1e-4, atol=1e-4)
 

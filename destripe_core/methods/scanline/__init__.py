@@ -25,7 +25,6 @@ from destripe_core.methods.scanline.guide import fit_guide
 from destripe_core.methods.scanline.layer import Layer
 from destripe_core.methods.scanline.scene_waves import scene_in
 from destripe_core.models import Model
-from destripe_core.solvers.boxes import box_maximum
 from destripe_core.solvers.estimate import FittedStripes
 from destripe_core.stripes.ripple import Ripple, measure_ripple, second_difference
 
@@ -71,7 +70,7 @@ def estimate(analysis: Analysis, parameters: Parameters) -> Estimate:
     steps = _FIRST_PASS_STEPS_IF_RESTLESS if model.restless.any() else _FIRST_PASS_STEPS
     drift = lines.to_rows(solver.solve([(first, _FIRST_PASS)], steps, parameters.tolerance))
 
-    corrected = replace(field, pixels=layer.remainder(steady + drift))
+    corrected = replace(field, values=layer.remainder(steady + drift))
     guide = fit_guide(corrected, analysis.guide) if analysis.guide and parameters.use_guide else None
     observed = []
     for stride, trust in _SECOND_PASS.items():
@@ -114,7 +113,8 @@ def _without_outliers(analysis: Analysis, excess_variance: Floats | np.float32) 
     usual = max(model.persistence.variance, float(model.variance.min())) + _calm_variance(analysis) * (
         excess_variance - 1
     )
-    excess = box_maximum(np.minimum(ripple.mean * ripple.mean / np.float32(_OUTLIER**2 * usual), 1e6), 1, 5)
+    excess = np.minimum(ripple.mean * ripple.mean / np.float32(_OUTLIER**2 * usual), 1e6)
+    excess = ndimage.maximum_filter1d(excess, 5, axis=1)
     excess *= excess
     excess += 1
     return replace(ripple, weight=ripple.weight / excess)

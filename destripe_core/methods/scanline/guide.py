@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.arrays import Field, Floats, Mask, Pixels
+from destripe_core.arrays import Field, Floats, Mask
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.stripes.ripple import Guide
 
@@ -20,7 +20,7 @@ _RIDGE = 1.0
 def fit_guide(field: Field, guide: Field) -> Guide:
     rows, columns = field.shape
     sums = np.zeros((3, -(-rows // _TILE_ROWS), columns), np.float32)
-    in_parallel(_products, sums.shape[1], field.values, field.valid, guide.pixels, guide.valid, guide.scaling[1], sums)
+    in_parallel(_products, sums.shape[1], field.values, field.valid, guide.values, guide.valid, sums)
     tiles = np.add.reduceat(sums, np.arange(0, columns, _TILE_COLUMNS), axis=2)
     weight, squares, products = ndimage.gaussian_filter(tiles, 0.4, axes=(1, 2))
     slope = products / (squares + _RIDGE * weight + 1e-12)
@@ -30,15 +30,13 @@ def fit_guide(field: Field, guide: Field) -> Guide:
 
 
 @kernel
-def _products(
-    start: int, stop: int, values: Floats, valid: Mask, guide: Pixels, guided: Mask, scale: np.float32, sums: Floats
-) -> None:
+def _products(start: int, stop: int, values: Floats, valid: Mask, guide: Floats, guided: Mask, sums: Floats) -> None:
     for tile in range(start, stop):
         weights, squares, products = sums[0, tile], sums[1, tile], sums[2, tile]
         for row in range(tile * _TILE_ROWS, min(len(values), (tile + 1) * _TILE_ROWS), 2):
             own, other, has_own, has_other = values[row], guide[row], valid[row], guided[row]
             for column in range(len(own) - 1):
-                step = scale * (np.float32(other[column + 1]) - np.float32(other[column]))
+                step = other[column + 1] - other[column]
                 whole = has_own[column] & has_own[column + 1] & has_other[column] & has_other[column + 1]
                 # Quiet pixels decide the stripes, so a cloud edge must not decide their slope.
                 weight = np.float32(whole) / (np.float32(2) + abs(step))

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from destripe_core.arrays import Doubles, Field, Floats, Mask, Pixels
+from destripe_core.arrays import Doubles, Field, Floats, Mask
 from destripe_core.detection import Analysis
 from destripe_core.kernels import in_parallel, inline, kernel
 from destripe_core.stripes.pattern import LEVEL_LIMIT
 from destripe_core.stripes.response import LAST_LEVEL, TABLE_LEVELS
 from destripe_core.stripes.ripple import block_width
-from destripe_core.vectors import LANES, clip, floor, is_zero, load, look_up, spread, store
+
+_Four = tuple[np.float32, np.float32, np.float32, np.float32]
 
 
 @dataclass(frozen=True)
@@ -82,52 +82,59 @@ class Layer:
         out = np.empty(part.shape, np.float32) if out is None else out
         blocks = (np.ascontiguousarray(each[..., rows]) for each in (offset, self.gain, self.phase, self.first_phase))
         tables = self.table, taps.astype(np.float32), self.axes
-        in_parallel(_expand, len(out), part.pixels, part.valid, part.scaling, *blocks, *tables, subtracted, out)
+        in_parallel(_expand, len(out), part.values, part.valid, *blocks, *tables, subtracted, out)
         return out
 
 
 @kernel
 def _expand(
-    start: int, stop: int, values: Pixels, valid: Mask, scaling: tuple[np.float32, np.float32], offset: Floats,
-    gain: Floats, phase: Floats, first_phase: Doubles, table: Floats, taps: Floats, axes: Floats, subtracted: bool,
-    out: Floats,
+    start: int, stop: int, values: Floats, valid: Mask, offset: Floats, gain: Floats, phase: Floats,
+    first_phase: Doubles, table: Floats, taps: Floats, axes: Floats, subtracted: bool, out: Floats,
 ) -> None:  # fmt: skip
-    width, phases, entries = taps.shape[1], len(table), table.ravel()
+    blocks, columns, width = len(offset), values.shape[1], taps.shape[1]
+    phases, last_phase = np.float32(len(table)), np.float32(len(table) - 0.5)
     origin, scale, lowest, highest = axes[0, 0], axes[0, 1], axes[0, 2], axes[0, 3]
     centre, per_spread, least, most = axes[1, 0], axes[1, 1], axes[1, 2], axes[1, 3]
-    knots = np.empty((3, len(offset) + 4), np.float32)
-    first_tap, second_tap, third_tap, fourth_tap = taps[0], taps[1], taps[2], taps[3]
-    offsets, gains, angles = knots[0], knots[1], knots[2]
+    # A span goes from the centre of one block to that of the next. The first starts so far left of the image.
+    margin = np.uint64(width - width // 2)
+    size = (blocks + 1) * width
+    offsets, gains, angles = np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros(size, np.float32)
+    stripes, shares = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
+    entries, places, levels = table.ravel(), np.zeros(columns, np.uint32), np.float32(table.shape[1])
     for row in range(start, stop):
-        for knot in range(len(offsets)):
-            block = min(max(knot - 2, 0), len(offset) - 1)
-            offsets[knot], gains[knot], angles[knot] = offset[block, row], gain[block, row], phase[block, row]
-        pixels, present, line, first = values[row], valid[row], out[row], np.float32(first_phase[row] + 0.5)
-        for span in range(len(offsets) - 3):
-            # Lanes beyond the end of a span are written again by the next.
-            for within in range(0, width, LANES):
-                # The first span starts at the centre of a block that would lie left of the image.
-                at = span * width - (width - width // 2) + within
-                has = load(present, at)
-                if is_zero(has):
-                    store(line, at, spread(0))
-                    continue
-                mix = (
-                    load(first_tap, within),
-                    load(second_tap, within),
-                    load(third_tap, within),
-                    load(fourth_tap, within),
-                )
-                pixel, constant = (load(pixels, at) - scaling[0]) * scaling[1], _mixed(offsets, span, mix)
-                level, turns = pixel - constant, (_mixed(angles, span, mix) + first) * (1 / phases)
-                step = floor(clip((turns - floor(turns)) * phases, 0, phases - 0.5))
-                reading = clip((level - origin) * scale, lowest, highest)
-                below, above = look_up(entries, step * table.shape[1] + floor(reading))
-                stripe = constant + _mixed(gains, span, mix) * clip((level - centre) * per_spread, least, most)
-                stripe = stripe + (below + (reading - floor(reading)) * (above - below))
-                store(line, at, has * (pixel - stripe if subtracted else stripe))
+        for span in range(blocks + 1):
+            own_offset, own_gain = _knots(offset, span, row), _knots(gain, span, row)
+            own_phase = _knots(phase, span, row)
+            for at in range(width):
+                mix, column = (taps[0, at], taps[1, at], taps[2, at], taps[3, at]), np.uint64(span * width + at)
+                offsets[column] = _mixed(own_offset, mix)
+                gains[column] = _mixed(own_gain, mix)
+                angles[column] = _mixed(own_phase, mix)
+        first = np.float32(first_phase[row] + 0.5)
+        for column in range(np.uint64(columns)):
+            constant, slope = offsets[column + margin], gains[column + margin]
+            level, turns = values[row, column] - constant, (angles[column + margin] + first) / phases
+            step = np.floor(min(max(np.float32(0), (turns - np.floor(turns)) * phases), last_phase))
+            reading = min(max(lowest, (level - origin) * scale), highest)
+            places[column], shares[column] = np.int32(step * levels + np.floor(reading)), reading - np.floor(reading)
+            stripes[column] = constant + slope * min(max((level - centre) * per_spread, least), most)
+        # Looking up is not vectorised, so it has a loop to itself.
+        for column in range(columns):
+            below, above = entries[places[column]], entries[places[column] + 1]
+            stripes[column] += below + shares[column] * (above - below)
+        for column in range(columns):
+            result = values[row, column] - stripes[column] if subtracted else stripes[column]
+            out[row, column] = np.float32(valid[row, column]) * result
 
 
 @inline
-def _mixed(knots: Floats, first: int, mix: tuple[Any, ...]) -> Any:
-    return knots[first] * mix[0] + knots[first + 1] * mix[1] + knots[first + 2] * mix[2] + knots[first + 3] * mix[3]
+def _knots(on_blocks: Floats, span: int, row: int) -> _Four:
+    """The two blocks on either side of a span."""
+    last = len(on_blocks) - 1
+    before, left, right, after = max(span - 2, 0), max(span - 1, 0), min(span, last), min(span + 1, last)
+    return on_blocks[before, row], on_blocks[left, row], on_blocks[right, row], on_blocks[after, row]
+
+
+@inline
+def _mixed(knots: _Four, mix: _Four) -> np.float32:
+    return knots[0] * mix[0] + knots[1] * mix[1] + knots[2] * mix[2] + knots[3] * mix[3]

@@ -1,105 +1,66 @@
 """A matrix that is close to the drift's normal matrix, and quick to solve.
 
 With the weights averaged over the image, the data tie a line only to its two neighbours on either side, in the same
-cosine mode. Each mode is then a banded system, which is factorised as L D Lᵀ. Sixteen modes, a *bundle*, are solved at
-once.
+cosine mode. Each mode is then a banded system, which is factorised as L D Lᵀ. The kernels take all the modes at once,
+which is many times quicker than LAPACK's banded solver on one after the other.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
-from numpy.typing import NDArray
 
 from destripe_core.arrays import Doubles, Floats
-from destripe_core.kernels import in_parallel, kernel
-from destripe_core.vectors import LANES, aligned_zeros, load, spread, store, total, transpose_square
+from destripe_core.kernels import kernel
 
 # A second difference over more than one row is stood in for by a squared first difference of this many times its
 # weight. From 6 to 20 the solver takes the same number of steps on a disk.
 _AS_FIRST_DIFFERENCE = 8.0
-_BUNDLE = LANES
 
 
 class Preconditioner:
-    """`weights` are on [term, block, row], and each term has its stride. The prior is `by_mode` times `by_line`."""
+    """`terms` are weights on [block, row], each with its stride. The `prior` is on [line, mode]."""
 
-    def __init__(self, weights: Floats, strides: NDArray[np.intp], by_mode: Floats, by_line: Floats) -> None:
-        means = np.array([weight[::3].mean() for weight in weights], np.float64)
-        second, first = means[strides == 1].sum(), _AS_FIRST_DIFFERENCE * means[strides > 1].sum()
+    def __init__(self, terms: Sequence[tuple[Floats, int]], prior: Floats) -> None:
+        second = sum(float(weight[::3].mean()) for weight, stride in terms if stride == 1)
+        first = _AS_FIRST_DIFFERENCE * sum(float(weight[::3].mean()) for weight, stride in terms if stride > 1)
         bands = np.array([2 * first + 1.5 * second, -first - second, second / 4])
-        bundles = np.pad(by_mode, (0, -len(by_mode) % _BUNDLE), "edge").reshape(-1, _BUNDLE)
-        self._factors = np.empty((len(bundles), 3, len(by_line) * _BUNDLE), np.float32)
-        in_parallel(_factorise, len(bundles), bands, bundles, by_line, self._factors)
+        # Two empty lines at each end spare the kernels a special case there.
+        self._factors = np.zeros((3, len(prior) + 4, prior.shape[1]), np.float32)
+        _factorise(bands, prior, np.zeros((3, prior.shape[1])), *self._factors)
 
-    def after_step(self, residual: Floats, step: float, image: Floats, out: Floats) -> float:
-        """Take `step * image` from the residual, and solve for what is left into `out`, which may be `image`.
-
-        All are contiguous, on [mode, line]. Returns the scalar product of the residual and the solution.
-        """
-        sizes = np.zeros(len(self._factors))
-        in_parallel(_solve, len(sizes), self._factors, residual, np.float32(step), image, out, sizes)
-        return float(sizes.sum())
+    def solve(self, residual: Floats) -> Floats:
+        """Both are on [line, mode]."""
+        out = np.zeros(self._factors.shape[1:], np.float32)
+        _substitute(*self._factors, residual, out)
+        return out[2:-2]
 
 
 @kernel
-def _factorise(start: int, stop: int, bands: Doubles, bundles: Floats, by_line: Floats, factors: Floats) -> None:
-    """1 / D and the two diagonals of L, on [bundle, those three, line and mode].
+def _factorise(bands: Doubles, prior: Floats, last: Doubles, inverse: Floats, near: Floats, far: Floats) -> None:
+    """1 / D and the two diagonals of L. `bands` is the data's part of the main diagonal, and of the two beside it.
 
-    `bands` is the data's part of the main diagonal, and of the two beside it.
+    `last` carries, in double precision, 1 / D of the two lines before and the near diagonal of the one before.
     """
-    for bundle in range(start, stop):
-        inverse, earlier, near = np.zeros(_BUNDLE), np.zeros(_BUNDLE), np.zeros(_BUNDLE)
-        for line in range(len(by_line)):
-            for at in range(_BUNDLE):
-                tie, prior = bands[1] - bands[2] * near[at], bundles[bundle, at] * by_line[line]
-                far, near[at] = bands[2] * earlier[at], tie * inverse[at]
-                pivot = bands[0] + prior - far * bands[2] - near[at] * tie
-                earlier[at], inverse[at] = inverse[at], 1 / max(pivot, prior)
-                place = np.uint64(line * _BUNDLE + at)
-                factors[bundle, 0, place], factors[bundle, 1, place] = inverse[at], near[at]
-                factors[bundle, 2, place] = far
+    main, beside, beyond = bands[0], bands[1], bands[2]
+    for line in range(len(prior)):
+        for mode in range(prior.shape[1]):
+            tie, own = beside - beyond * last[2, mode], np.float64(prior[line, mode])
+            to_near, to_far = tie * last[0, mode], beyond * last[1, mode]
+            pivot = max(main + own - to_far * beyond - to_near * tie, own)
+            last[0, mode], last[1, mode], last[2, mode] = 1 / pivot, last[0, mode], to_near
+            inverse[line + 2, mode], near[line + 2, mode], far[line + 2, mode] = 1 / pivot, to_near, to_far
 
 
 @kernel
-def _solve(
-    start: int,
-    stop: int,
-    factors: Floats,
-    residual: Floats,
-    step: np.float32,
-    image: Floats,
-    out: Floats,
-    sizes: Doubles,
-) -> None:
-    lines, all_left, all_out = residual.shape[1], residual.ravel(), out.ravel()
-    work = aligned_zeros(lines * _BUNDLE)  # On [line, mode].
-    for bundle in range(start, stop):
-        inverse, near, far, first = factors[bundle, 0], factors[bundle, 1], factors[bundle, 2], bundle * _BUNDLE
-        modes = min(_BUNDLE, len(residual) - first)
-        for mode in range(first, first + modes):
-            left, taken = residual[mode], image[mode]
-            for line in range(lines):
-                left[line] -= step * taken[line]
-        if modes < _BUNDLE:
-            work[:] = 0
-        squared = lines - lines % LANES if modes == _BUNDLE else 0
-        for line in range(0, squared, LANES):
-            transpose_square(all_left, first * lines + line, lines, work, line * _BUNDLE, _BUNDLE)
-        for line in range(squared, lines):
-            for mode in range(modes):
-                work[np.uint64(line * _BUNDLE + mode)] = residual[np.uint64(first + mode), line]
-        last = before = size = spread(0)
-        for at in range(0, len(work), _BUNDLE):
-            last, before = load(work, at) - load(far, at) * before - load(near, at) * last, last
-            store(work, at, last * load(inverse, at))
-            size = size + last * load(work, at)
-        last = before = spread(0)
-        for at in range(len(work) - _BUNDLE, -1, -_BUNDLE):
-            last, before = load(work, at) - load(far, at + 2 * _BUNDLE) * before - load(near, at + _BUNDLE) * last, last
-            store(work, at, last)
-        sizes[bundle] = total(size)
-        for line in range(0, squared, LANES):
-            transpose_square(work, line * _BUNDLE, _BUNDLE, all_out, first * lines + line, lines)
-        for line in range(squared, lines):
-            for mode in range(modes):
-                out[np.uint64(first + mode), line] = work[np.uint64(line * _BUNDLE + mode)]
+def _substitute(inverse: Floats, near: Floats, far: Floats, residual: Floats, out: Floats) -> None:
+    lines, modes = residual.shape
+    for line in range(2, lines + 2):
+        for mode in range(modes):
+            earlier = near[line, mode] * out[line - 1, mode] + far[line, mode] * out[line - 2, mode]
+            out[line, mode] = residual[line - 2, mode] - earlier
+    for line in range(lines + 1, 1, -1):
+        for mode in range(modes):
+            later = near[line + 1, mode] * out[line + 1, mode] + far[line + 2, mode] * out[line + 2, mode]
+            out[line, mode] = inverse[line, mode] * out[line, mode] - later
