@@ -19,7 +19,7 @@ from destripe_core.geometry import EARTH_RADIANS, ScanGeometry, stride_of, with_
 from destripe_core.holes import fill_along
 from destripe_core.kernels import in_parallel, kernel
 from destripe_core.solvers.blocks import line_means
-from destripe_core.stripes.lines import LANCZOS, STEPS, TAPS
+from destripe_core.stripes.lines import LANCZOS, TAPS
 from destripe_core.upsampling import upsample_columns
 
 # Positions are computed at every so many rows and columns, and are linear in between to well under 0.01 row.
@@ -197,21 +197,24 @@ def _resample(source: Floats, valid: Mask, knots: Doubles, count: int) -> tuple[
 def _lanczos(
     start: int, stop: int, source: Floats, valid: Mask, knots: Doubles, taps: Floats, out: Floats, present: Mask
 ) -> None:
-    """Interpolate down the columns. A missing tap takes the nearest tap's value."""
-    rows, columns = source.shape
+    """Interpolate down the columns. A missing tap takes the nearest tap's value.
+
+    `taps` is on [step between two rows, tap].
+    """
+    (rows, columns), (steps, length) = source.shape, taps.shape
     for row in range(start, stop):
         above, down = row // _KNOTS, row % _KNOTS / _KNOTS
         for column in range(columns):
             left, along = column // _KNOTS, column % _KNOTS / _KNOTS
             position = (1 - down) * ((1 - along) * knots[above, left] + along * knots[above, left + 1])
             position += down * ((1 - along) * knots[above + 1, left] + along * knots[above + 1, left + 1])
-            fixed = int(np.rint(position * STEPS))
-            nearest = (fixed + STEPS // 2) // STEPS
+            before, step = divmod(int(np.rint(position * steps)), steps)
+            nearest = before + (2 * step >= steps)
             if not 0 <= nearest < rows:
                 continue
             value = total = source[nearest, column]
-            for tap in range(TAPS):
-                other = fixed // STEPS - (TAPS // 2 - 1) + tap
+            for tap in range(length):
+                other = before - (length // 2 - 1) + tap
                 if 0 <= other < rows and valid[other, column]:
-                    total += taps[fixed % STEPS, tap] * (source[other, column] - value)
+                    total += taps[step, tap] * (source[other, column] - value)
             out[row, column], present[row, column] = total, valid[nearest, column]
