@@ -52,9 +52,6 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
-inner = inline
-
-
 def needs_compiling() -> bool:
     """Whether this install has cached no kernels yet, so that its next run will be slow."""
     any_kernel: Any = kernel(lambda: None)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from destripe_core.arrays import Floats, Mask
-from destripe_core.kernels import inner, kernel
+from destripe_core.kernels import inline, kernel
 
 _SHORTEST_RUN = 32
 # The rows beside a run must make its odds smaller than exp(-_SURPRISE), if each pixel repeated the one before as
@@ -44,7 +44,7 @@ def _mark(image: NDArray[Any], present: Mask, rows: NDArray[np.intp], flags: NDA
     return found
 
 
-@inner
+@inline
 def _is_stuck(image: NDArray[Any], present: Mask, row: int, first: int, end: int) -> bool:
     value, repeats, higher, lower = image[row, first], -1, 0, 0
     for direction in (-1, 1):
@@ -62,7 +62,7 @@ def _is_stuck(image: NDArray[Any], present: Mask, row: int, first: int, end: int
     return (unlikely and higher > 0 and lower > 0) or _has_cliffs(image, present, row, first, end)
 
 
-@inner
+@inline
 def _row_beyond(image: NDArray[Any], present: Mask, row: int, column: int, direction: int) -> int:
     """The nearest row in that direction with another value; -1 if the data end first."""
     other = row + direction
@@ -73,7 +73,7 @@ def _row_beyond(image: NDArray[Any], present: Mask, row: int, column: int, direc
     return -1
 
 
-@inner
+@inline
 def _has_cliffs(image: NDArray[Any], present: Mask, row: int, first: int, end: int) -> bool:
     tried = cliffs = 0
     for place in range(_PLACES):

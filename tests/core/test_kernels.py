@@ -35,7 +35,7 @@ def foreign_names_in_kernels(source):
             foreign |= {alias.asname or alias.name for alias in node.names}
         elif isinstance(node, ast.Assign | ast.AnnAssign) and names_in(node.value) & foreign:
             foreign |= names_in(node) - names_in(node.value)
-        elif isinstance(node, ast.FunctionDef) and names_in(*node.decorator_list) & {"kernel", "inline", "inner"}:
+        elif isinstance(node, ast.FunctionDef) and names_in(*node.decorator_list) & {"kernel", "inline"}:
             kernels.append(node)
         elif isinstance(node, ast.FunctionDef) and names_in(*node.body) & foreign:
             foreign.add(node.name)
