@@ -141,15 +141,18 @@ def _find_pattern(
 def _with_pattern_in_gaps(field: Bridged, pattern: Pattern, geometry: ScanGeometry) -> Bridged:
     """Interpolated rows lack the pattern, and so weaken its fit. They are given it, and it is fitted again, in turn."""
     columns, given = field.shape[1], pattern.stripe
+    steadiest, least_change = field, np.inf
     for _ in range(_MOST_ROUNDS):
         before = pattern.stripe
         field = field.with_stripes(np.repeat(given.T, block_width(columns), axis=1)[:, :columns])
         pattern = _find_pattern(field, measure_ripple(field), geometry)[2]
         change = pattern.stripe - before
         if np.std(change) <= _SETTLED * np.std(before):
-            break
+            return field
+        if np.std(change) < least_change:
+            steadiest, least_change = field, float(np.std(change))
         given = pattern.stripe + _MOMENTUM * change
-    return field
+    return steadiest  # In an image of a few columns the rounds may swing ever further.
 
 
 def _centred(pattern: Pattern, live: Mask) -> Pattern:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from destripe_core import destripe, kernels
@@ -69,6 +69,7 @@ def test_type_and_memory_order_do_not_matter(image, dtype):
     rows=st.integers(1, 70), columns=st.integers(1, 150), missing=st.sampled_from([0, 0.1, 0.9, 1]),
     noise=st.sampled_from([0, 1]), stripes=st.sampled_from([0, 9]), curved=st.booleans(),
 )  # fmt: skip
+@example(rows=57, columns=2, missing=0.1, noise=0, stripes=9, curved=False)
 def test_any_image_gives_a_finite_layer(method, rows, columns, missing, noise, stripes, curved):
     rng = np.random.default_rng([rows, columns])
     image = noise * rng.normal(size=(rows, columns)) + stripes * np.resize([1, -1, 0, 0.5], rows)[:, None]
