@@ -28,7 +28,7 @@ class LineFaults:
         layer: Their offsets on [block, row]; None if there are none.
         touched: By line: whether any fault lies on it.
         power: The layer's mean square.
-        power_left: The mean square that stretches are expected to leave, with those too doubtful to be in the layer.
+        variance_left: What stretches may leave on [block, row], with those too doubtful to be in the layer.
     """
 
     layer: Floats | None
@@ -36,7 +36,7 @@ class LineFaults:
     whole_lines: int = 0
     stretches: int = 0
     power: float = 0.0
-    power_left: float = 0.0
+    variance_left: Floats | None = None
 
 
 def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: LineMap, detectors: int) -> LineFaults:
@@ -64,7 +64,6 @@ def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: Line
     if not any(stretch.is_certain for stretch in likely):
         likely = []
     stretches = [stretch for stretch in likely if stretch.is_removable]
-    power_left = sum(stretch.energy_left for stretch in likely) / max(int(present.sum()), 1)
     touched = offsets != 0
     for stretch in stretches:
         touched[stretch.lines] |= np.abs(stretch.profile) > 0.3 * np.abs(stretch.profile).max()
@@ -72,7 +71,9 @@ def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: Line
         return LineFaults(None, touched)
     layer = lines.to_rows(_with_stretches(on_lines, stretches))
     power = float(np.square(layer[present]).mean(dtype=np.float64))
-    return LineFaults(layer, touched, int(np.count_nonzero(offsets)), len(stretches), power, power_left)
+    return LineFaults(
+        layer, touched, int(np.count_nonzero(offsets)), len(stretches), power, _variance_left(likely, lines)
+    )
 
 
 def _with_stretches(on_lines: Floats, stretches: list[Stretch]) -> Floats:
@@ -80,6 +81,15 @@ def _with_stretches(on_lines: Floats, stretches: list[Stretch]) -> Floats:
     for stretch in stretches:
         total[:, stretch.lines] += np.outer(stretch.cover, stretch.profile).astype(np.float32)
     return total
+
+
+def _variance_left(stretches: list[Stretch], lines: LineMap) -> Floats | None:
+    if not stretches:
+        return None
+    on_lines = np.zeros((len(lines.position), lines.lines), np.float32)
+    for stretch in stretches:
+        on_lines[:, stretch.lines] += stretch.variance_left
+    return lines.to_rows(on_lines).clip(0)
 
 
 def _is_beyond_drift(stretch: Stretch, drift: Floats, detectors: int) -> bool:

@@ -34,8 +34,8 @@ _SHAPE_ERROR = 0.15
 _DEGREES_OF_FREEDOM = 4
 # Neighbouring blocks see the same cloud, so each one's odds count for this share in placing the ends.
 _INDEPENDENT = 0.7
-# In blocks. A layer on blocks misses a sixth of the one in which each of the two ends lies.
-_ENDS = 1 / 3
+# A layer on blocks misses this share of the block in which an end lies.
+_END = 1 / 6
 # Cloud lines up by chance for about so many blocks.
 _CLOUD_BLOCKS = 5
 # The scene's slope at a line is the median step of these lines around it.
@@ -50,7 +50,7 @@ class Stretch:
         profile: The offset of each line from `first_line` on.
         steps: What it adds to the steps of those lines, on [block, line].
         cover: The share of each block that is off.
-        doubt: The squared error of its size and its ends, in blocks of the whole offset.
+        doubt: For each block, the squared error of its size and its ends, as a share of the squared offset.
     """
 
     blocks: slice
@@ -59,7 +59,7 @@ class Stretch:
     steps: Floats
     cover: Doubles
     clarity: float
-    doubt: float
+    doubt: Doubles
 
     @property
     def lines(self) -> slice:
@@ -82,10 +82,10 @@ class Stretch:
         return self.clarity >= _REMOVABLE
 
     @property
-    def energy_left(self) -> float:
-        """The sum of squares that it is expected to leave. Unless it is removed, that includes all of its own."""
-        blocks = self.doubt if self.is_removable else self.doubt + float(self.cover.sum())
-        return blocks * float(self.profile @ self.profile)
+    def variance_left(self) -> Doubles:
+        """What it is expected to leave on [block, line]. Unless it is removed, that includes all of its own square."""
+        share = self.doubt if self.is_removable else self.doubt + self.cover
+        return np.outer(share, np.square(self.profile))
 
 
 def match_stretch(steps: Floats, weight: Floats, window: slice, top: int, bottom: int) -> Stretch | None:
@@ -116,9 +116,10 @@ def match_stretch(steps: Floats, weight: Floats, window: slice, top: int, bottom
         return None
     chance = _chance_of_cover(gains, blocks) * weight[:, lines].any(axis=1)
     cover = _with_ends(chance, sharp[:, lines], precision[:, lines], form, blocks)
-    doubt = (chance * (1 - chance)).sum() + _ENDS + chance.sum() / (2 * contrast**2)
+    doubt = chance * (1 - chance) + chance / (2 * contrast**2)
+    doubt[[blocks.start, blocks.stop - 1]] += _END
     added = np.outer(cover, form).astype(np.float32)
-    return Stretch(blocks, first + lines.start, profile, added, cover, float(clarity), float(doubt))
+    return Stretch(blocks, first + lines.start, profile, added, cover, float(clarity), doubt)
 
 
 def _precision(sharp: Floats, weight: Floats) -> Floats:

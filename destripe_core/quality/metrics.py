@@ -13,7 +13,7 @@ from destripe_core.band import Band
 from destripe_core.detection import Analysis, measure_noise
 from destripe_core.faults.noise import Noise
 from destripe_core.quality import windows
-from destripe_core.quality.error import Expectation, uncorrected_variance, untouched_error
+from destripe_core.quality.error import Expectation, mean_variance, untouched_error, untouched_terms
 from destripe_core.quality.leak import Sums, scene_leak
 from destripe_core.quality.neighbour import Neighbour
 from destripe_core.quality.steps import Steps
@@ -168,9 +168,9 @@ def is_faint(baseline: Baseline, band: Band) -> bool:
 
 def measure_untouched(analysis: Analysis, noise: Noise) -> Metrics:
     """The error and the worst stripe of a band that is not corrected."""
-    unit, variance = analysis.field.unit, uncorrected_variance(analysis)
+    unit, variance = analysis.field.unit, mean_variance(untouched_terms(analysis))
     worst, stray = _by_the_steps(analysis, analysis.field, variance)
-    error = untouched_error(analysis, noise, variance, stray)
+    error = untouched_error(analysis, noise, variance + stray)
     return Metrics(error_before=error, error_left=error, **worst.as_metrics(unit))
 
 

@@ -14,4 +14,4 @@ def test_the_real_disk_has_none(real_disk, number):
         channel = granule.header.channels[number - 1]
         field = Band(channel, granule.counts(channel), granule.table(channel)).field()
     faults = analyse(field, agri_geometry()).faults
-    assert (faults.stretches, faults.power_left) == (0, 0)
+    assert (faults.stretches, faults.variance_left) == (0, None)
