@@ -37,13 +37,14 @@ class BandResult:
 
     @classmethod
     def load(cls, folder: Path, record: BandRecord) -> BandResult:
-        counts = _mapped(folder / f"{record.band}-counts.npy") if record.original_sha256 else None
-        flags = _mapped(folder / f"{record.band}-flags.npy") if record.flagged else None
+        counts = mapped(folder / f"{record.band}-counts.npy") if record.original_sha256 else None
+        flags = mapped(folder / f"{record.band}-flags.npy") if record.flagged else None
         return cls(record, counts, flags)
 
 
-def _mapped(path: Path) -> NDArray[Any]:
-    """It takes memory only once it is read. It is writable, since kernels are compiled anew for arrays that are not."""
+def mapped(path: Path) -> NDArray[Any]:
+    """A saved array, which takes memory only once it is read. Writing to it leaves the file as it is."""
+    # Not read-only, since the kernels would be compiled anew for such arrays.
     return np.asarray(np.load(path, mmap_mode="c"))
 
 

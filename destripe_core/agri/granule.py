@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
@@ -24,24 +24,31 @@ from destripe_core.agri.names import GranuleName
 from destripe_core.agri.projection import Projection
 from destripe_core.agri.sizes import bands_at_once
 from destripe_core.parallel.threads import parallel_map
+from destripe_core.result import mapped
 
 PRODUCT_GROUP = "Destriping"
+_KEPT = "{}-original.npy"
 # A name gives the slot and the attributes the true time, which lies within minutes of it.
 _CLOCK_TOLERANCE = timedelta(hours=1)
 
 
 @dataclass(frozen=True)
 class Granule:
+    """An open file. `cache` is a folder for the bands that `unpack` has decoded, if it has one."""
+
     header: Header
     file: h5py.File
     datasets: dict[str, h5py.Dataset]
     count_paths: dict[int, str]
     table_paths: dict[int, str]
+    cache: Path | None
 
     def counts_dataset(self, channel: Channel) -> h5py.Dataset:
         return self.datasets[self.count_paths[channel.number]]
 
     def counts(self, channel: Channel) -> NDArray[np.uint16]:
+        if self.cache and (kept := self.cache / _KEPT.format(channel.name)).exists():
+            return mapped(kept)
         with blaming_the_file(f"band {channel.name}"):
             values = read_array(self.counts_dataset(channel))
         # Signed 16-bit storage holds the same bits, with the fill codes read as -1 and -2.
@@ -63,20 +70,28 @@ class Granule:
             table[: int(declared[0])] = table[int(declared[1]) + 1 :] = np.nan
         return table
 
-    def check_readable(self) -> None:
-        """Decode every dataset, so that damage is found before any work, and is never published in a product."""
-        bands = {self.count_paths[channel.number]: f"band {channel.name}" for channel in self.header.channels}
+    def unpack(self, channels: Collection[Channel]) -> None:
+        """Decode every dataset, so that damage is found before any work and is never published in a product.
 
-        def check(path: str) -> None:
-            with blaming_the_file(bands.get(path, f"dataset {path!r}")):
-                read_array(self.datasets[path])
+        The counts of these `channels` are kept in the `cache`, since they will be read several times.
+        """
+        wanted = {self.count_paths[channel.number]: channel for channel in channels}
+
+        def decode(path: str) -> None:
+            if self.cache and (channel := wanted.get(path)):
+                unfinished = self.cache / f"{channel.name}-unfinished.npy"  # A process may be killed meanwhile.
+                np.save(unfinished, self.counts(channel))
+                unfinished.replace(self.cache / _KEPT.format(channel.name))
+            else:
+                with blaming_the_file(f"dataset {path!r}"):
+                    read_array(self.datasets[path])
 
         paths = [path for path, dataset in self.datasets.items() if dataset.size]
-        parallel_map(check, paths, bands_at_once(self.header.shape))
+        parallel_map(decode, paths, bands_at_once(self.header.shape))
 
 
 @contextmanager
-def open_granule(path: Path, file_name: str | None = None) -> Iterator[Granule]:
+def open_granule(path: Path, file_name: str | None = None, cache: Path | None = None) -> Iterator[Granule]:
     """Open a granule read-only. `file_name` is the name it was delivered under, if `path` is a copy.
 
     Raises:
@@ -89,7 +104,7 @@ def open_granule(path: Path, file_name: str | None = None) -> Iterator[Granule]:
             name = _identify(root, file_name or path.name)
             counts, tables = _numbered(datasets, "NOMChannel"), _numbered(datasets, "CALChannel")
             header = _header(root, name, {number: datasets[path] for number, path in counts.items()})
-        yield Granule(header, file, datasets, counts, tables)
+        yield Granule(header, file, datasets, counts, tables, cache)
 
 
 def _identify(root: h5py.Group, file_name: str) -> GranuleName:

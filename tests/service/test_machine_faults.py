@@ -70,7 +70,7 @@ def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_pat
     real, sources = Worker.run, [deliver(tmp_path / "in", slot) for slot in (0, 1)]
 
     def call(self, function, *arguments):
-        if function == steps.check_readable and arguments[0].source == sources[0]:
+        if function == steps.unpack and arguments[0].source == sources[0]:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, signal.SIGSEGV)
         return real(self, function, *arguments)
@@ -85,7 +85,7 @@ def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, mo
     real, crashes = Worker.run, [signal.SIGSEGV]
 
     def call(self, function, *arguments):
-        if function == steps.check_readable and crashes:
+        if function == steps.unpack and crashes:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, crashes.pop())
         return real(self, function, *arguments)

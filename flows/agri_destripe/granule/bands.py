@@ -36,7 +36,7 @@ def check_first_methods(header: Header, recipe: Recipe) -> None:
 
 def survey(worker: Worker, copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
     """Make sure that all of the file can be read, and fit one scan geometry to these bands."""
-    worker.read(steps.check_readable, copy)
+    worker.read(steps.unpack, copy, channels)
     if worker.run(steps.needs_compiling):
         log.info("the first run after an install compiles the numerical code, which takes about a minute")
     return worker.run(steps.fit_geometry, copy, channels)

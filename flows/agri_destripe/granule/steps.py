@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import shutil
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
@@ -46,27 +47,31 @@ _SOFTWARE = {
 }
 
 
+def _open(copy: Copy) -> AbstractContextManager[Granule]:
+    return open_granule(copy.path, copy.file_name, cache=copy.path.parent)
+
+
 def needs_compiling() -> bool:
     return kernels.needs_compiling()
 
 
 def read_header(copy: Copy) -> Header:
-    with open_granule(copy.path, copy.file_name) as granule:
+    with _open(copy) as granule:
         return granule.header
 
 
-def check_readable(copy: Copy) -> None:
-    with open_granule(copy.path, copy.file_name) as granule:
-        granule.check_readable()
+def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
+    with _open(copy) as granule:
+        granule.unpack(channels)
 
 
 def fit_geometry(copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
-    with open_granule(copy.path, copy.file_name) as granule:
+    with _open(copy) as granule:
         return diagnosis.fit_shared_geometry(granule.header, channels, partial(_read_band, granule))
 
 
 def diagnose_band(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
-    with open_granule(copy.path, copy.file_name) as granule:
+    with _open(copy) as granule:
         return diagnosis.diagnose(_read_band(granule, channel), geometry, recipe.detection).record
 
 
@@ -86,7 +91,7 @@ def correct_band(
 
 def read_with_helpers(copy: Copy, channel: Channel, guide: BandRecord | None) -> tuple[Band, Band | None, Band | None]:
     """A band, the guide that tells cloud from stripe in it, and the neighbour that checks its correction."""
-    with open_granule(copy.path, copy.file_name) as granule:
+    with _open(copy) as granule:
         guide_band = _as_corrected(granule, BandResult.load(copy.path.parent, guide)) if guide else None
         return _read_band(granule, channel), guide_band, _read_neighbour(granule, channel)
 
@@ -121,7 +126,7 @@ def _has_table(granule: Granule, channel: Channel) -> bool:
 def write_product(copy: Copy, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe) -> Path:
     """From the results that `correct_band` has saved."""
     folder = copy.path.parent
-    with open_granule(copy.path, copy.file_name) as granule:
+    with _open(copy) as granule:
         header, platform = granule.header, granule.header.name.platform
         # HDF5 does not recover from a write that fails, so a full disk is best found before it starts.
         needed = 2 * copy.path.stat().st_size + len(bands) * header.shape[0] * header.shape[1]
@@ -160,7 +165,7 @@ def release(held: Copy, reason: str) -> Candidate:
 
 
 def check_product(copy: Copy) -> ProductRecord:
-    with open_granule(copy.path, copy.file_name) as granule:
+    with _open(copy) as granule:
         return product.check_product(granule)
 
 
@@ -175,7 +180,7 @@ def read_arrays(copy: Copy, channel: Channel, record: BandRecord | None) -> tupl
 
     `record` is the band's in a product, or the one that `correct_band` gave. A band that was not selected has none.
     """
-    with open_granule(copy.path, copy.file_name) as granule:
+    with _open(copy) as granule:
         if not _has_table(granule, channel):
             return None
         if record is None:
