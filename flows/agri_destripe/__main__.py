@@ -1,11 +1,17 @@
 """The `agri-destripe` command, and `python -m agri_destripe`."""
 
-from .cli import app
+import sys
+
+from .granule.worker import warm_up
 from .prefect_environment import set_environment
 
 
 def main() -> None:
     set_environment()
+    if sys.argv[1:2] in (["process"], ["inspect"], ["verify"], ["restore"]):
+        warm_up()
+    from .cli import app  # Only now, so that this second of imports runs beside the worker's.
+
     app()
 
 
