@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 # Peaks as measured with default parameters, the image included, and rounded up.
 _BYTES_A_PIXEL = {
@@ -39,7 +40,7 @@ def extra_gigabytes(method: str, shape: Sequence[int]) -> float:
 
 def machine_gigabytes() -> float:
     """The machine's memory, or less if a container or a systemd unit has a limit."""
-    limits, files = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")], ["memory/memory.limit_in_bytes"]
+    limits, files = [int(psutil.virtual_memory().total)], ["memory/memory.limit_in_bytes"]
     with suppress(OSError):
         own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2].lstrip("/"))
         files += [str(group / "memory.max") for group in (own, *own.parents)]
