@@ -15,21 +15,19 @@ across still counts, and all the other work shrinks by that factor.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
 from scipy import fft
 
-from destripe_core.arrays import Doubles, Floats, Mask
-from destripe_core.kernels import fft_threads, in_parallel, inline, kernel
+from destripe_core.arrays import Floats, Mask
+from destripe_core.kernels import fft_threads, kernel
 from destripe_core.models import Model
 from destripe_core.solvers.estimate import Estimate
 from destripe_core.upsampling import upsample_columns
 
 _RELAXATION = np.float32(1.7)
-# Fixed, so that the order of additions does not depend on the number of threads.
-_STRIP_ROWS = 16
 
 
 Scale = Annotated[
@@ -80,43 +78,69 @@ def pair_weights(valid: Mask, axis: int, weight: float | Floats) -> Floats:
     return np.multiply(both, weight, dtype=np.float32)
 
 
+class _Steps(NamedTuple):
+    """A term Σ weight · |step − target|. `limit` is the weight over the penalty, and `held` is the solver's state."""
+
+    target: Floats
+    limit: Floats
+    held: Floats
+    penalty: np.float32
+
+
+class _Size(NamedTuple):
+    """The term on the layer's own size. `sparsity` and `fidelity` are over the penalty."""
+
+    presence: Floats
+    sparsity: np.float32
+    fidelity: np.float32
+    held: Floats
+    penalty: np.float32
+
+
 def solve(problem: Problem, stopping: Stopping) -> Estimate:
     (rows, columns), width = problem.image.shape, problem.bin_columns
     bins = -(-columns // width)
     # The padding has no weight in any term, so it leaves the minimum where it is.
     shape = rows, fft.next_fast_len(bins, real=True)
-    beta_along, beta_across, beta_self = problem.penalties
-    steps = _in_bins(np.diff(problem.image, axis=0), width, shape)
-    across = _in_bins(problem.across[:-1], width, shape)
-    across /= beta_across
-    presence = _in_bins(problem.presence, width, shape).mean(axis=1)
-    along, slopes, stripes, other, held_along, held_self = (np.zeros(shape, np.float32) for _ in range(6))
-    held_across = np.zeros_like(steps)
-    along[:, : bins - 1] = np.broadcast_to(problem.along, (rows, columns))[:, width - 1 :: width][:, : bins - 1]
-    if problem.smooth_along:
-        slopes[:, : bins - 1] = np.diff(problem.image, axis=1)
-    # A step between bins spans more of the line than one between pixels.
-    beta_along /= width
-    along /= beta_along
-    numbers = np.array(
-        [beta_along, beta_across, beta_self * width, problem.sparsity / beta_self, problem.fidelity / beta_self],
-        np.float32,
-    )
-    pivots = _pivots(beta_along, beta_across * width, beta_self * width, shape)
-    strips = -(-rows // _STRIP_ROWS)
-    handed_on, squares = np.zeros((strips, shape[1]), np.float32), np.zeros((strips, 2))
-    terms = (slopes, along, held_along, steps, across, held_across, presence, held_self)
+    along, across, size = _along_term(problem, shape), _across_term(problem, shape), _size_term(problem, shape)
+    coupling = across.penalty * np.float32(width)
+    pivots = _pivots(float(along.penalty), float(coupling), float(size.penalty), shape)
+    stripes, other = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
     for iteration in range(stopping.max_iterations + 1):
-        in_parallel(_shrink, strips, stripes, other, iteration == 0, *terms, numbers, handed_on, squares)
-        change, size = squares.sum(axis=0)
-        converged = bool(iteration > 2 and change <= stopping.tolerance**2 * size)
+        change, power = _shrink(stripes, other, along, across, size, iteration == 0)
+        converged = bool(iteration > 2 and change <= stopping.tolerance**2 * power)
         if converged or iteration == stopping.max_iterations:
             break
-        other[_STRIP_ROWS::_STRIP_ROWS] += np.float32(beta_across) * handed_on[:-1]
         modes = fft.dct(other, overwrite_x=True, workers=fft_threads(other))
-        _substitute(modes, pivots, np.float32(beta_across * width))
+        _substitute(modes, pivots, coupling)
         stripes, other = fft.idct(modes, overwrite_x=True, workers=fft_threads(other)), stripes
     return Estimate(upsample_columns(stripes[:, :bins], width, columns), iteration, converged)
+
+
+def _along_term(problem: Problem, shape: tuple[int, int]) -> _Steps:
+    """On [row, bin]. A step between bins spans more of the line than one between pixels, and has a lower penalty."""
+    width, penalty = problem.bin_columns, problem.penalties[0] / problem.bin_columns
+    target, limit, held = (np.zeros(shape, np.float32) for _ in range(3))
+    weights = np.broadcast_to(problem.along, problem.image.shape)[:, width - 1 : -1 : width]
+    limit[:, : weights.shape[1]] = weights / penalty
+    if problem.smooth_along:
+        target[:, : weights.shape[1]] = np.diff(problem.image, axis=1)
+    return _Steps(target, limit, held, np.float32(penalty))
+
+
+def _across_term(problem: Problem, shape: tuple[int, int]) -> _Steps:
+    width, penalty = problem.bin_columns, problem.penalties[1]
+    target = _in_bins(np.diff(problem.image, axis=0), width, shape)
+    limit = _in_bins(problem.across[:-1], width, shape)
+    limit /= penalty
+    return _Steps(target, limit, np.zeros_like(target), np.float32(penalty))
+
+
+def _size_term(problem: Problem, shape: tuple[int, int]) -> _Size:
+    width, penalty = problem.bin_columns, problem.penalties[2]
+    presence = _in_bins(problem.presence, width, shape).mean(axis=1)
+    sparsity, fidelity = np.float32(problem.sparsity / penalty), np.float32(problem.fidelity / penalty)
+    return _Size(presence, sparsity, fidelity, np.zeros_like(presence), np.float32(penalty * width))
 
 
 def _in_bins(values: Floats | Mask, width: int, shape: tuple[int, int]) -> Floats:
@@ -153,9 +177,46 @@ def _substitute(modes: Floats, pivots: Floats, across: np.float32) -> None:
             here[column] += across * pivot[column] * below[column]
 
 
-@inline
-def _absolute_term(given: Floats, target: Floats, limit: Floats, held: Floats, fresh: bool, out: Floats) -> None:
-    """One row of Σ weight · |given − target|: update `held`, and add what the linear step should aim for to `out`."""
+@kernel
+def _shrink(
+    stripes: Floats, other: Floats, along: _Steps, across: _Steps, size: _Size, fresh: bool
+) -> tuple[float, float]:
+    """Update all three terms, and replace the previous layer in `other` by the linear step's right-hand side.
+
+    Returns the sums of the squares of the layer's change, and of the layer.
+    """
+    rows, columns = stripes.shape
+    steps, sideways = np.zeros(columns, np.float32), np.zeros(columns + 1, np.float32)
+    downward, from_above = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
+    change = power = 0.0
+    for row in range(rows):
+        here, below, present, out = stripes[row], stripes[min(row + 1, rows - 1)], size.presence[row], other[row]
+        for at in range(columns):
+            change += present[at] * (here[at] - out[at]) ** 2
+            power += present[at] * here[at] ** 2
+
+        for at in range(columns - 1):
+            steps[at], sideways[at + 1] = here[at + 1] - here[at], 0
+        _shrink_steps(steps[:-1], along.target[row], along.limit[row], along.held[row], fresh, sideways[1:])
+
+        for at in range(columns):
+            steps[at], downward[at] = below[at] - here[at], 0
+        target, limit, held = across.target[row], across.limit[row], across.held[row]
+        for place in range(len(target)):
+            _shrink_steps(steps, target[place], limit[place], held[place], fresh, downward)
+
+        _shrink_size(here, present, size.sparsity, size.fidelity, size.held[row], out)
+        for at in range(columns):
+            out[at] *= size.penalty
+            out[at] += along.penalty * (sideways[at] - sideways[at + 1])
+            out[at] += across.penalty * (from_above[at] - downward[at])
+        from_above, downward = downward, from_above
+    return change, power
+
+
+@kernel
+def _shrink_steps(given: Floats, target: Floats, limit: Floats, held: Floats, fresh: bool, out: Floats) -> None:
+    """One row of a `_Steps`: update `held`, and add what the linear step should aim for to `out`."""
     relaxation = np.float32(1) if fresh else _RELAXATION
     for at in range(len(given)):
         value, most = held[at], limit[at]
@@ -164,57 +225,14 @@ def _absolute_term(given: Floats, target: Floats, limit: Floats, held: Floats, f
         out[at] += target[at] + value - np.float32(2) * min(max(value, -most), most)
 
 
-@inline
-def _own_term(
+@kernel
+def _shrink_size(
     given: Floats, presence: Floats, sparsity: np.float32, fidelity: np.float32, held: Floats, out: Floats
 ) -> None:
+    """One row of a `_Size`: update `held`, and put what the linear step should aim for into `out`."""
     for at in range(len(given)):
-        value, most, scale = (
-            held[at],
-            presence[at] * sparsity,
-            np.float32(1) / (np.float32(1) + presence[at] * fidelity),
-        )
+        value, most = held[at], presence[at] * sparsity
+        scale = np.float32(1) / (np.float32(1) + presence[at] * fidelity)
         value += _RELAXATION * (given[at] - scale * (value - min(max(value, -most), most)))
         held[at] = value
         out[at] = np.float32(2) * scale * (value - min(max(value, -most), most)) - value
-
-
-@kernel
-def _shrink(
-    start: int, stop: int, stripes: Floats, other: Floats, fresh: bool, slopes: Floats, along: Floats,
-    held_along: Floats, steps: Floats, across: Floats, held_across: Floats, presence: Floats, held_self: Floats,
-    numbers: Floats, handed_on: Floats, squares: Doubles,
-) -> None:  # fmt: skip
-    """Update all three terms, and replace the previous layer in `other` by the next right-hand side."""
-    rows, columns = stripes.shape
-    beta_along, beta_across, beta_self, sparsity, fidelity = numbers
-    sideways, downward, given = (
-        np.zeros(columns + 1, np.float32),
-        np.zeros(columns, np.float32),
-        np.zeros(columns, np.float32),
-    )
-    for strip in range(start, stop):
-        from_above = handed_on[strip]
-        from_above[:] = 0
-        squares[strip] = 0
-        for row in range(strip * _STRIP_ROWS, min(rows, (strip + 1) * _STRIP_ROWS)):
-            here, below, present, out = stripes[row], stripes[min(row + 1, rows - 1)], presence[row], other[row]
-            change = size = np.float32(0)
-            for at in range(columns):
-                change += present[at] * (here[at] - out[at]) * (here[at] - out[at])
-                size += present[at] * here[at] * here[at]
-            squares[strip, 0] += change
-            squares[strip, 1] += size
-            for at in range(columns - 1):
-                given[at], sideways[at + 1] = here[at + 1] - here[at], 0
-            _absolute_term(given[:-1], slopes[row], along[row], held_along[row], fresh, sideways[1:])
-            for at in range(columns):
-                given[at], downward[at] = below[at] - here[at], 0
-            for phase in range(steps.shape[1]):
-                _absolute_term(given, steps[row, phase], across[row, phase], held_across[row, phase], fresh, downward)
-            _own_term(here, present, sparsity, fidelity, held_self[row], out)
-            for at in range(columns):
-                out[at] = beta_self * out[at] + beta_along * (sideways[at] - sideways[at + 1])
-            for at in range(columns):
-                out[at] += beta_across * (from_above[at] - downward[at])
-                from_above[at] = downward[at]
