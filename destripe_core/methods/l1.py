@@ -59,7 +59,7 @@ def _window_spread(values: Floats, side: int) -> Floats:
     """The standard deviation in a sliding square."""
     variance = _window_mean(np.square(values), (side, side))
     variance -= np.square(_window_mean(values, (side, side)))
-    return np.sqrt(variance.clip(0))
+    return np.asarray(np.sqrt(variance.clip(0)))
 
 
 def estimate(view: ScanView, parameters: Parameters) -> Estimate:

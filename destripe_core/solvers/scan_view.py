@@ -143,15 +143,16 @@ class WholeLayer:
     def of(cls, view: ScanView, stripes: Floats) -> WholeLayer:
         paired = view.valid[:, 1:] & view.valid[:, :-1]
         steps = np.diff(view.values, axis=1)
-        gain = line_means(steps * np.diff(stripes, axis=1), paired) / np.maximum(line_means(steps**2, paired), 1e-12)
+        gain = line_means(steps * np.diff(stripes, axis=1), paired)
+        gain /= np.maximum(line_means(steps**2, paired), 1e-12)
         offset = fill_along(stripes - gain * view.values, view.valid)
-        return cls(gain, offset, view.valid.any(axis=1, keepdims=True), view.placement, view.stride)
+        return cls(gain, offset, np.asarray(view.valid.any(axis=1, keepdims=True)), view.placement, view.stride)
 
     def on_rows(self, part: Field, rows: slice) -> Floats:
         """`part` holds these `rows` of the whole image, on the sample's scale."""
         height, width = part.shape
         if self.placement is None:
-            return upsample_columns(self.offset[rows], self.stride, width) + self.gain[rows] * part.values
+            return np.asarray(upsample_columns(self.offset[rows], self.stride, width) + self.gain[rows] * part.values)
         whole = replace(self.placement, geometry=with_stride(self.placement.geometry, 1))
         line_of_row = whole.line_at(rows.start + _knots(height), _knots(width))
         near = slice(max(int(line_of_row.min()) - TAPS, 0), int(line_of_row.max()) + TAPS)
