@@ -10,7 +10,7 @@ import numpy as np
 
 from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import Channel
-from destripe_core.agri.sizes import bands_at_once, column_stride
+from destripe_core.agri.sizes import bands_at_once, column_stride, sample_shape
 from destripe_core.arrays import Field
 from destripe_core.band import Band
 from destripe_core.detection import Analysis, analyse, measure_noise
@@ -48,15 +48,13 @@ class Diagnosis:
 
 def fit_shared_geometry(header: Header, channels: Iterable[Channel], read: Callable[[Channel], Band]) -> ScanGeometry:
     """Fit one scan geometry to some bands of a granule, so that those with strong stripes lend theirs to the weak."""
-    stride = column_stride(header.shape)
-    nominal = with_stride(header.geometry, stride)
+    nominal = with_stride(header.geometry, column_stride(header.shape))
 
     def ripple_of(channel: Channel) -> Ripple:
         return measure_ripple(sample_of(read(channel), nominal).field())
 
     ripples = parallel_map(ripple_of, channels, bands_at_once(header.shape))
-    shape = header.shape[0], len(range(stride // 2, header.shape[1], stride))
-    return with_stride(fit_geometry(ripples, shape, nominal), 1)
+    return with_stride(fit_geometry(ripples, sample_shape(header.shape), nominal), 1)
 
 
 def diagnose(

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import islice
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -41,29 +39,3 @@ def parallel_map(function: Callable[[Item], Value], items: Iterable[Item], most:
         return list(map(function, items))
     with ThreadPoolExecutor(width) as pool:
         return list(pool.map(sharing_cores()(function), items))
-
-
-@contextmanager
-def in_order(
-    function: Callable[[Item], Value], items: Iterable[Item], most: int, ahead: int
-) -> Iterator[Iterator[Value]]:
-    """The same, begun at once, but never more than so many items `ahead` of whoever takes the results.
-
-    With `most` at 1 it is a plain `map`.
-    """
-    if most == 1:
-        yield map(function, items)
-        return
-    with ThreadPoolExecutor(most) as pool:
-        begun = (pool.submit(sharing_cores()(function), item) for item in items)
-        pending = deque(islice(begun, ahead))
-
-        def results() -> Iterator[Value]:
-            while pending:
-                yield pending.popleft().result()
-                pending.extend(islice(begun, 1))
-
-        try:
-            yield results()
-        finally:
-            pool.shutdown(cancel_futures=True)
