@@ -13,7 +13,7 @@ import pystac
 import pytest
 import xarray
 
-from tests.support import cli, contents_of, counts_of, process, products
+from tests.support import ROOT, cli, contents_of, counts_of, process, products
 
 
 @pytest.fixture
@@ -65,6 +65,22 @@ def test_products_restore_exactly(site, collection, time, folder, layer):
         assert layer in file["Destriping"]
     assert cli("restore", product, "--out", "restored").exit_code == 0
     assert contents_of(Path("restored", product.name)) == contents_of(site / folder / product.name)
+
+
+def test_the_manuals_function_reads_a_predicted_layer(site):
+    exec((ROOT / "docs/formats.md").read_text().split("```python\n")[1].split("```")[0], manual := {})
+    product = at(site / "out/published/solar", "0815")
+    with h5py.File(product) as file:
+        original = manual["original_counts"](file["Destriping"], "C02", counts_of(product)["C02"])
+    assert np.array_equal(original, counts_of(site / "solar" / product.name)["C02"])
+
+
+@pytest.mark.parametrize("damage", [lambda gain: gain + 100, lambda gain: gain[:, :-1]], ids=["values", "shape"])
+def test_a_damaged_prediction_is_not_restored(site, damage):
+    product = at(site / "out/published/solar", "0815")
+    with h5py.File(product, "r+") as file:
+        file["Destriping/C02_gain"] = damage(file["Destriping"].pop("C02_gain")[()])
+    assert cli("restore", product, "--out", "restored").exit_code == 4
 
 
 def test_its_products_open_in_xarray(site):

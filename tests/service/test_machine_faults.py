@@ -13,7 +13,7 @@ import pytest
 
 from agri_destripe.granule.worker import Worker, borrowed_worker, steps
 from agri_destripe.scratch import scratch_folder
-from tests.support import COMMAND, background, deliver, eventually, keys, problems_in, process
+from tests.support import COMMAND, background, cli, deliver, eventually, keys, problems_in, process
 
 
 def test_the_time_limit_really_ends_a_hang_in_native_code():
@@ -110,6 +110,14 @@ def test_a_child_is_kept_for_the_next_granule_and_replaced_after_many(monkeypatc
 def test_a_campaigns_steps_have_the_lowest_priority():
     with borrowed_worker(60, background=True) as batch, borrowed_worker(60) as live:
         assert (batch.run(os.nice, 0), live.run(os.nice, 0)) == (19, os.nice(0))
+
+
+def test_a_method_that_cannot_fit_in_memory_fails_at_once_and_says_what_it_needs(granule, out, monkeypatch):
+    monkeypatch.setenv("AGRI_DESTRIPE_DEFAULTS__METHOD", "l1")
+    monkeypatch.setattr("destripe_core.methods.memory.machine_gigabytes", lambda: 0.001)
+    result = cli("process", granule, "--out", out)
+    assert (result.exit_code, "method l1 needs about" in result.stdout) == (1, True)
+    assert "will retry" not in result.stderr and "band " not in result.stderr
 
 
 def test_scratch_is_swept_after_a_crash_but_not_while_in_use(tmp_path):

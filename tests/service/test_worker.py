@@ -1,11 +1,12 @@
-"""What the child process takes over from the program that starts it."""
+"""What the child process takes over from the program that starts it, and its first run."""
 
 import os
 import sys
 
 import pytest
 
-from agri_destripe.granule.worker import Worker
+from agri_destripe.granule.worker import Worker, steps
+from tests.support import cli
 
 
 @pytest.fixture
@@ -25,3 +26,19 @@ def test_it_is_given_no_secret_of_a_store_or_a_server(worker, monkeypatch):
     for name in [*secrets, "OTHER"]:
         monkeypatch.setenv(name, "hush")
     assert [worker.run(os.getenv, name) for name in [*secrets, "OTHER"]] == [None, None, None, "hush"]
+
+
+@pytest.mark.parametrize("is_first_run", [True, False])
+def test_the_user_is_told_once_that_a_first_run_compiles(granule, out, monkeypatch, is_first_run):
+    real = Worker.run
+
+    def run(self, function, *arguments):
+        return is_first_run if function == steps.needs_compiling else real(self, function, *arguments)
+
+    monkeypatch.setattr(Worker, "run", run)
+    assert cli("process", granule, "--out", out).stderr.count("compiles") == is_first_run
+
+
+def test_a_child_with_an_empty_cache_knows_that_it_must_compile(worker, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert worker.run(steps.needs_compiling)
