@@ -18,7 +18,7 @@ from destripe_core.kernels import in_parallel, kernel
 from destripe_core.parallel.strips import strips
 from destripe_core.stripes.gaps import bridged
 
-_STRIP_PIXELS = 2**23
+_STRIP_PIXELS = 2**21
 
 
 @dataclass(eq=False)

@@ -113,10 +113,12 @@ def _flag_layer(band: Band, clipped: Clipped | None) -> Flags | None:
     """One flag for each pixel that holds no measurement."""
     if not clipped and not band.histogram[band.saturated_counts].any():
         return band.flags
-    flags, by_count = np.empty(band.counts.shape, np.uint8), band.saturated_counts * np.uint8(Flag.SATURATED)
+    # Zeros take no memory until they are written, which spares a 500 m band half a gigabyte.
+    flags, by_count = np.zeros(band.counts.shape, np.uint8), band.saturated_counts * np.uint8(Flag.SATURATED)
     for rows, strip in band.strips():
         saturated = by_count[strip.counts]
-        flags[rows] = saturated if strip.flags is None else np.where(strip.flags, strip.flags, saturated)
+        found = saturated if strip.flags is None else np.where(strip.flags, strip.flags, saturated)
+        np.copyto(flags[rows], found, where=found > 0)
     if clipped:
         flags[clipped.places] = Flag.CLIPPED  # A long run of them has passed for a stuck value so far.
     return flags
