@@ -17,8 +17,6 @@ from destripe_core.stripes.ripple import Ripple, measure_steps, second_differenc
 # An offset must be this many times the drift along its own line. A line that jumps has none to speak of.
 # That saves up to 1.3 dB where a detector is restless.
 _STEADINESS = 2.5
-# A stretch must be this many times its detector's drift, over so many sweeps each way, or it is a peak of that.
-_BEYOND_DRIFT, _SWEEPS = 5.0, 4
 
 
 @dataclass(frozen=True)
@@ -42,46 +40,38 @@ class LineFaults:
 
 def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: LineMap, detectors: int) -> LineFaults:
     """`ripple` is the field's own. The pattern may have been fitted without the faults."""
+    steps, trust = measure_steps(field)
+    steps[:, 1:] -= np.diff(pattern.stripe, axis=1)
     present = ripple.quietness > 0
     residual = (ripple.mean - second_difference(pattern.stripe, 1)) * present
     values, weight = lines.sampled(residual, ripple.quietness)
-    steps, trust = measure_steps(field)
-    steps[:, 1:] -= np.diff(pattern.stripe, axis=1)
 
-    def drift_without(on_lines: Floats) -> Floats:
-        return _drift_along(
-            lines.to_lines((residual - second_difference(lines.to_rows(on_lines), 1)) * present), weight
-        )
-
-    on_lines, offsets = np.zeros(values.shape, np.float32), np.zeros(lines.lines)
-    if is_suspect(values, weight, detectors) and (offsets := fit_offsets(steps, trust, lines, detectors)).any():
+    offsets, on_lines = np.zeros(lines.lines), np.zeros(values.shape, np.float32)
+    if is_suspect(values, weight, detectors):
+        offsets = fit_offsets(steps, trust, lines)
+    if offsets.any():
         on_lines[:] = offsets
-        on_lines[:] = offsets = offsets * (np.abs(offsets) > _STEADINESS * drift_without(on_lines))
+        left = (residual - second_difference(lines.to_rows(on_lines), 1)) * present
+        offsets[np.abs(offsets) <= _STEADINESS * _drift_along(lines.to_lines(left), weight)] = 0
+        on_lines[:] = offsets
         steps[:, 1:] -= np.diff(lines.to_rows(on_lines), axis=1)
-    if likely := find_stretches(*lines.sampled(steps * (trust > 0), trust)):
-        drift = drift_without(_with_stretches(on_lines, likely))
-        likely = [stretch for stretch in likely if _is_beyond_drift(stretch, drift, detectors)]
+
+    likely = find_stretches(*lines.sampled(steps * (trust > 0), trust))
     # Any large scene has doubtful matches. They are likely to be faults only in a band that has a certain one.
     if not any(stretch.is_certain for stretch in likely):
         likely = []
-    stretches = [stretch for stretch in likely if stretch.is_removable]
+    removable = [stretch for stretch in likely if stretch.is_removable]
     touched = offsets != 0
-    for stretch in stretches:
+    for stretch in removable:
+        on_lines[:, stretch.lines] += np.outer(stretch.cover, stretch.profile).astype(np.float32)
         touched[stretch.lines] |= np.abs(stretch.profile) > 0.3 * np.abs(stretch.profile).max()
+
     if not touched.any():
         return LineFaults(None, touched)
-    layer = lines.to_rows(_with_stretches(on_lines, stretches))
+    layer = lines.to_rows(on_lines)
     power = float(np.square(layer[present]).mean(dtype=np.float64))
-    return LineFaults(
-        layer, touched, int(np.count_nonzero(offsets)), len(stretches), power, _variance_left(likely, lines)
-    )
-
-
-def _with_stretches(on_lines: Floats, stretches: list[Stretch]) -> Floats:
-    total = on_lines.copy()
-    for stretch in stretches:
-        total[:, stretch.lines] += np.outer(stretch.cover, stretch.profile).astype(np.float32)
-    return total
+    whole_lines = int(np.count_nonzero(offsets))
+    return LineFaults(layer, touched, whole_lines, len(removable), power, _variance_left(likely, lines))
 
 
 def _variance_left(stretches: list[Stretch], lines: LineMap) -> Floats | None:
@@ -91,13 +81,6 @@ def _variance_left(stretches: list[Stretch], lines: LineMap) -> Floats | None:
     for stretch in stretches:
         on_lines[:, stretch.lines] += stretch.variance_left
     return lines.to_rows(on_lines).clip(0)
-
-
-def _is_beyond_drift(stretch: Stretch, drift: Floats, detectors: int) -> bool:
-    sizes = np.abs(stretch.profile)
-    own = stretch.first_line + np.flatnonzero(sizes > 0.5 * sizes.max())
-    same_detector = own[:, None] + detectors * np.arange(-_SWEEPS, _SWEEPS + 1)
-    return bool(sizes.max() > _BEYOND_DRIFT * np.median(drift.take(same_detector, mode="clip"), axis=1).max())
 
 
 def _drift_along(ripple: Floats, weight: Floats) -> Floats:

@@ -11,11 +11,9 @@ end at 0 and anchor the rest. A step that is not taken back within a few lines i
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from destripe_core.arrays import Doubles, Floats, Mask
-from destripe_core.kernels import kernel
 from destripe_core.stripes.lines import LineMap
 
 # A line is off from this many standard deviations of the sound lines, and never under this many units of the field.
@@ -28,12 +26,11 @@ _AROUND_LINES = 101
 _FRONT_LINES = 51
 # Where this share of the steps is large, most of those lines may be off the same way by chance: that is no front.
 _CROWDED = 0.4
-# More adjacent lines than this, or than two sweeps, that are all off the same way may be a band of cloud.
-_THICKEST = 9
 # Between two rows the map to lines loses some of the finest detail, so what it missed is measured and added.
+# That is worth 0.4 dB in the mean, and up to 4.
 _ROUNDS, _REWEIGHTINGS = 6, 40
 # Among crowded faults, a stretch in which most lines are off the same way would slide until those were at 0. So the
-# steps count this many times at first, until the sound lines have been found.
+# steps count this many times at first, until the sound lines have been found. Few images need that.
 _STIFFNESS, _STIFF_REWEIGHTINGS = 3.0, 28
 
 
@@ -60,7 +57,7 @@ def is_suspect(ripple: Floats, weight: Floats, detectors: int) -> bool:
     return typical > _LEAST_UNITS / 2 and float(np.median(np.abs(halves[0] - halves[1]))) < 0.7 * typical
 
 
-def fit_offsets(steps: Floats, weight: Floats, lines: LineMap, detectors: int) -> Doubles:
+def fit_offsets(steps: Floats, weight: Floats, lines: LineMap) -> Doubles:
     """Each line's offset, exactly 0 for a sound one, from the steps between rows on [block, row]."""
     present, offsets = weight > 0, np.zeros(lines.lines)
     weights = lines.sampled(steps, weight)[1]
@@ -71,13 +68,14 @@ def fit_offsets(steps: Floats, weight: Floats, lines: LineMap, detectors: int) -
     missed, variance = _line_means(values, weights)
     for rounds in range(1, _ROUNDS + 1):
         before = offsets
-        offsets = _sparse_offsets(missed + np.diff(offsets, prepend=0), variance, long, max(_THICKEST, 2 * detectors))
+        offsets = _sparse_offsets(missed + np.diff(offsets, prepend=0), variance, long)
         if rounds == _ROUNDS or np.abs(offsets - before).max() < 0.1 * _LEAST_UNITS:
             break
         layer = lines.to_rows(np.broadcast_to(offsets.astype(np.float32), weights.shape))
         own[:, 1:] = np.diff(layer, axis=1)
         earlier, values = values, lines.to_lines((steps - own) * present)
-        if (changed := (values != earlier).any(axis=0)).any():
+        changed = (values != earlier).any(axis=0)
+        if changed.any():
             missed[changed], variance[changed] = _line_means(values[:, changed], weights[:, changed])
     return offsets
 
@@ -95,7 +93,7 @@ def _line_means(values: Floats, weight: Floats) -> tuple[Doubles, Doubles]:
     absent_last = np.where(weight > 0, np.float32(0), np.float32(np.inf))
 
     def median(part: Floats) -> Floats:
-        (ordered := part + absent_last).sort()
+        ordered = np.sort(part + absent_last)
         return np.where(count > 0, ordered[every, count // 2 % part.shape[1]], 0)
 
     mean = median(values)
@@ -111,48 +109,44 @@ def _line_means(values: Floats, weight: Floats) -> tuple[Doubles, Doubles]:
     return mean.astype(np.float64), np.where(count >= 3, variance, np.inf).astype(np.float64)
 
 
-def _sparse_offsets(steps: Doubles, variance: Doubles, eligible: Mask, thickest: int) -> Doubles:
+def _sparse_offsets(steps: Doubles, variance: Doubles, eligible: Mask) -> Doubles:
+    """The offsets of the `eligible` lines that are off, from each line's step and the variance of that."""
     known = np.isfinite(variance)
     if not (eligible & known).any():
         return np.zeros(len(steps))
     steps, typical = np.where(known, steps, 0), float(np.median(variance[eligible & known]))
-    # A running median follows a front exactly, and ignores lines that stand out.
-    scene, span = np.zeros(len(steps)), slice(max(known.argmax() - 1, 0), len(known) - known[::-1].argmax())
     is_crowded = np.mean(np.square(steps[known]) > _THRESHOLD**2 * 4 * typical + _LEAST_UNITS**2) > _CROWDED
-    if not is_crowded:
-        scene[span][1:] = np.diff(ndimage.median_filter(np.cumsum(steps[span]), _FRONT_LINES, mode="mirror"))
-    trend = ndimage.gaussian_filter1d(np.clip(scene, *np.quantile(scene[known], [0.02, 0.98])), _FRONT_LINES / 4)
-    fronts = np.square(scene - trend)
-    precision = 1 / (variance + typical + np.where(fronts > 16 * typical, 4 * fronts, 0))
-    steps = steps - trend
+    if is_crowded:
+        precision = 1 / (variance + typical)
+    else:
+        trend, fronts = _scene_steps(steps, known, typical)
+        steps, precision = steps - trend, 1 / (variance + typical + fronts)
 
     offsets = np.zeros(len(steps))
     epsilons = np.geomspace(max(np.abs(steps[known]).max() / 3, 1), 0.1 * typical**0.5, _REWEIGHTINGS)
     for index, epsilon in enumerate(epsilons):
         stiffness = _STIFFNESS if is_crowded and index < _STIFF_REWEIGHTINGS else 1.0
         offsets = _solve(steps, stiffness * precision, np.where(eligible, offsets**2 + epsilon**2, typical) / 3)
+
     spread = _sound_spread(np.abs(offsets[eligible]), typical**0.5)
     deviations = np.abs(offsets) / np.sqrt(spread**2 + np.minimum(variance, np.roll(variance, -1)))
     deviations *= eligible & (np.abs(offsets) > _LEAST_UNITS)
-    # The more lines are plainly off, the likelier it is that a doubtful one is too.
+    # The more lines are plainly off, the likelier it is that a doubtful one is too. That is worth 1 dB on sparse lines.
     plain = np.count_nonzero(deviations > _THRESHOLD) / np.count_nonzero(eligible)
     off = deviations > np.interp(plain, [0.01, 0.1], [_THRESHOLD, _THRESHOLD / 2])
-    for sign in (1, -1):
-        # So is one that adjoins a line which is off the same way.
-        signed = sign * offsets
-        seeds, nearby = off & (signed > 0), ndimage.maximum_filter1d(signed * off, _THICKEST)
-        alike = (signed > 0.5 * nearby) & (deviations > _THRESHOLD / 2)
-        runs = ndimage.binary_propagation(seeds, mask=alike | seeds)
-        off |= runs
-        for (run,) in ndimage.find_objects(ndimage.label(runs)[0]):
-            if run.stop - run.start > thickest and not _is_flat_topped(signed[run]):
-                off[run] = False
     return np.asarray(off * _solve(steps, precision, np.where(off, 10 * offsets**2, max(spread**2 - typical, 1e-4))))
 
 
-def _is_flat_topped(offsets: Doubles) -> bool:
-    """It reaches its full size within two lines at both ends, and keeps it."""
-    return bool(np.abs(offsets[1:-1] / np.median(offsets) - 1).max() < 0.25)
+def _scene_steps(steps: Doubles, known: Mask, typical: float) -> tuple[Doubles, Doubles]:
+    """The scene's smooth slope, and the variance that its fronts add to the steps.
+
+    A running median follows a front exactly, and ignores lines that stand out.
+    """
+    scene, span = np.zeros(len(steps)), slice(max(known.argmax() - 1, 0), len(known) - known[::-1].argmax())
+    scene[span][1:] = np.diff(ndimage.median_filter(np.cumsum(steps[span]), _FRONT_LINES, mode="mirror"))
+    trend = ndimage.gaussian_filter1d(np.clip(scene, *np.quantile(scene[known], [0.02, 0.98])), _FRONT_LINES / 4)
+    fronts = np.square(scene - trend)
+    return trend, np.where(fronts > 16 * typical, 4 * fronts, 0)
 
 
 def _sound_spread(sizes: Doubles, least: float) -> float:
@@ -163,19 +157,9 @@ def _sound_spread(sizes: Doubles, least: float) -> float:
     return spread
 
 
-@kernel
 def _solve(steps: Doubles, precision: Doubles, prior: Doubles) -> Doubles:
     """The offsets that minimise sum(precision * (steps - their differences)²) + sum(offsets² / prior)."""
-    count = len(steps)
-    pivot: NDArray[np.float64] = 1 / prior
-    out = np.zeros(count)
-    for line in range(1, count):
-        tie = precision[line]
-        pivot[line - 1] += tie
-        out[line - 1] -= tie * steps[line]
-        pivot[line] += tie - tie * tie / pivot[line - 1]
-        out[line] = tie * steps[line] + tie * out[line - 1] / pivot[line - 1]
-    out[-1] /= pivot[-1]
-    for line in range(count - 2, -1, -1):
-        out[line] = (out[line] + precision[line + 1] * out[line + 1]) / pivot[line]
-    return out
+    ties = np.append(0, precision[1:])  # The first line has no step.
+    next_ties, pulls = np.roll(ties, -1), ties * steps
+    diagonals = np.array([-ties, 1 / prior + ties + next_ties, -next_ties])
+    return np.asarray(linalg.solve_banded((1, 1), diagonals, pulls - np.roll(pulls, -1), check_finite=False))
