@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from destripe_core.arrays import Doubles, Floats, Mask
+from destripe_core.kernels import fft_threads
 
 # In blocks and lines. Tiles overlap by half, under a window whose overlapping squares add up to 1.
 _TILE = (6, 32)
@@ -35,19 +36,18 @@ def scene_in(drift: Floats, variance: Doubles, present: Mask) -> Floats:
         present: Where there are data.
     """
     spread = np.sqrt(ndimage.maximum_filter1d(variance, _RESTLESS_REACH) / variance.max() + 1e-6).astype(np.float32)
-    spectra = fft.rfft2(_tiles(drift * present / spread) * _WINDOW)
+    spectra = fft.rfft2(_tiles(drift * present / spread) * _WINDOW, workers=fft_threads(drift))
     power, filled = np.square(np.abs(spectra)), _tiles(present).mean(axis=(2, 3)) > 0.7
     if not filled.any():
         return np.zeros_like(drift)
-    usual = np.quantile(power[filled], _QUANTILE, axis=0) / -np.log(1 - _QUANTILE)
+    usual = np.quantile(power[filled], _QUANTILE, axis=0) / np.float32(-np.log(1 - _QUANTILE))
     # Waves that fill much of the image make a peak in the usual power itself.
     usual = np.minimum(usual, ndimage.median_filter(usual, (1, 7), mode="mirror"))
     peaks = power > _BEYOND_DRIFT * usual
     wavy = peaks.any(axis=(2, 3))
     near_a_wave = ndimage.maximum_filter(peaks[wavy], 3, mode=("wrap", "constant"), axes=(1, 2))
-    waves = np.zeros((*wavy.shape, *_TILE), np.float32)
-    waves[wavy] = _WINDOW * fft.irfft2(spectra[wavy] * (near_a_wave & (power[wavy] > _BESIDE * usual)), _TILE)
-    return np.asarray(spread * _added_up(waves)[: len(drift), : drift.shape[1]])
+    waves = _WINDOW * fft.irfft2(spectra[wavy] * (near_a_wave & (power[wavy] > _BESIDE * usual)), _TILE)
+    return np.asarray(spread * _added_up(waves, wavy)[: len(drift), : drift.shape[1]])
 
 
 def _tiles(values: Floats | Mask) -> Floats:
@@ -56,11 +56,11 @@ def _tiles(values: Floats | Mask) -> Floats:
     return sliding_window_view(padded.astype(np.float32), _TILE)[:: _STEP[0], :: _STEP[1]]
 
 
-def _added_up(tiles: Floats) -> Floats:
-    """Each tile put back in its place."""
-    along, across = tiles.shape[:2]
-    quarters = tiles.reshape(along, across, 2, _STEP[0], 2, _STEP[1])
-    total = np.zeros((along + 1, _STEP[0], across + 1, _STEP[1]), np.float32)
+def _added_up(tiles: Floats, chosen: Mask) -> Floats:
+    """The `chosen` tiles, each put back in its place."""
+    along, across = np.nonzero(chosen)
+    quarters = tiles.reshape(len(tiles), 2, _STEP[0], 2, _STEP[1])
+    total = np.zeros((len(chosen) + 1, _STEP[0], chosen.shape[1] + 1, _STEP[1]), np.float32)
     for right, down in np.ndindex(2, 2):
-        total[right : right + along, :, down : down + across] += quarters[:, :, right, :, down].swapaxes(1, 2)
-    return total.reshape((along + 1) * _STEP[0], -1)[_STEP[0] :, _STEP[1] :]
+        total[along + right, :, across + down] += quarters[:, right, :, down]
+    return total.reshape(len(total) * _STEP[0], -1)[_STEP[0] :, _STEP[1] :]
