@@ -56,7 +56,7 @@ def line_variances(
 
     variance = _by_detector(filled[1], filled[0], known, detectors) / kept_power
     pooled = np.stack([ndimage.median_filter(moment, _POOLED_LINES, mode="mirror") for moment in filled])
-    burst = _lasting(restless(pooled))
+    burst = _long_runs(restless(pooled))
     burst = ndimage.binary_dilation(burst, iterations=2 * _POOLED_LINES, mask=burst | (pooled[1] > 2.5 * calm))
     for (run,) in ndimage.find_objects(ndimage.label(burst)[0]):
         burst[run] = _is_independent(ripple[:, run], weight[:, run], filled[1, run])
@@ -86,7 +86,7 @@ def _is_independent(ripple: Floats, weight: Floats, covariance: Doubles) -> bool
     return adjacent < _ADJACENT_CORRELATION * float((one * other).sum())
 
 
-def _lasting(lines: Mask) -> Mask:
+def _long_runs(lines: Mask) -> Mask:
     return np.asarray(ndimage.binary_opening(lines, np.ones(_POOLED_LINES // 2, bool)))
 
 

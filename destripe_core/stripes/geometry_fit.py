@@ -57,17 +57,17 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
 
     spectra, found = peaks(ripples)
     # One restless detector makes a peak there too, with the wrong tilt, so a plain peak that is certain prevails.
-    if nominal.period and (tallest := _tallest(found)) < PEAK_RATIO:
+    if nominal.period and (tallest := _highest_peak(found)) < PEAK_RATIO:
         of_gain = peaks(ripple.as_gain() for ripple in ripples)[1]
-        found = of_gain if _tallest(of_gain) > tallest else found
-    if (tallest := _tallest(found)) < (PEAK_RATIO if nominal.period else _SHARP_PEAK_RATIO):
+        found = of_gain if _highest_peak(of_gain) > tallest else found
+    if (tallest := _highest_peak(found)) < (PEAK_RATIO if nominal.period else _SHARP_PEAK_RATIO):
         evened = peaks(ripples, measure_evened)[1]
         # Its floor is higher, and may hide all but one harmonic.
-        if _tallest(evened) > tallest and _most_detectors(evened) >= _most_detectors(found):
+        if _highest_peak(evened) > tallest and _most_detectors(evened) >= _most_detectors(found):
             found = evened
     if not found:
         return _follow_drift(candidates, spectra, nominal)
-    best = max(found, key=lambda fit: fit.strength / _handicap(fit.geometry))
+    best = max(found, key=lambda fit: fit.strength / _shape_penalty(fit.geometry))
     if best.peak_ratio > _SHARP_PEAK_RATIO:
         return best.geometry
     # A weak peak gives the period, but strong drift or faults may show the lines' shape better.
@@ -75,7 +75,7 @@ def fit_geometry(ripples: Sequence[Ripple], shape: tuple[int, ...], nominal: Sca
     return _follow_drift(shapes, spectra, best.geometry, _COHERENT) if nominal.curved else best.geometry
 
 
-def _tallest(fits: Sequence[_Fit]) -> float:
+def _highest_peak(fits: Sequence[_Fit]) -> float:
     return max((fit.peak_ratio for fit in fits), default=0.0)
 
 
@@ -83,7 +83,7 @@ def _most_detectors(fits: Sequence[_Fit]) -> int:
     return max((fit.geometry.detectors for fit in fits), default=0)
 
 
-def _handicap(geometry: ScanGeometry) -> float:
+def _shape_penalty(geometry: ScanGeometry) -> float:
     """Near the equator both shapes fit alike, and in a narrow image a tilt mimics the curve. So they must do better."""
     if geometry.curved:
         return 1.0
@@ -104,7 +104,7 @@ def _follow_drift(
         return given
     tilts, fits = np.append(given.tilt, _TILTS[60:-60:2]), []
     for candidate, bands in zip(candidates, zip(*spectra, strict=True), strict=True):
-        high = _high(bands[0])
+        high = _drift_frequencies(bands[0])
         turn = np.exp(
             -2j
             * np.pi
@@ -115,13 +115,13 @@ def _follow_drift(
             _Fit(replace(candidate, tilt=round(float(tilt), 7)), value)
             for tilt, value in zip(tilts, np.ravel(strength), strict=True)
         ]
-    best = max(fits, key=lambda fit: fit.strength / _handicap(fit.geometry))
-    parts = sum(float(np.square(np.abs(band[0].amplitude[:, _high(band[0])])).sum()) for band in spectra)
+    best = max(fits, key=lambda fit: fit.strength / _shape_penalty(fit.geometry))
+    parts = sum(float(np.square(np.abs(band[0].amplitude[:, _drift_frequencies(band[0])])).sum()) for band in spectra)
     to_beat = fits[0 if given.curved else len(tilts)].strength
     return best.geometry if best.strength > max(_CLEARLY * to_beat, coherence * parts) else given
 
 
-def _high(spectrum: Spectrum) -> NDArray[np.intp]:
+def _drift_frequencies(spectrum: Spectrum) -> NDArray[np.intp]:
     """The frequencies at which drift outweighs the scene."""
     return np.flatnonzero((spectrum.frequency > 0.15) & (spectrum.frequency < 0.52))[::2]
 

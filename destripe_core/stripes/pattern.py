@@ -20,7 +20,7 @@ from destripe_core.stripes.patchiness import patchiness
 from destripe_core.stripes.response import Response, fit_response
 from destripe_core.stripes.ripple import Ripple, response
 from destripe_core.stripes.spectrum import harmonics
-from destripe_core.stripes.tall_sweeps import on_sloping_blocks, refined
+from destripe_core.stripes.tall_sweeps import on_sloping_blocks, refine_fit
 from destripe_core.upsampling import upsample_columns
 
 # The scene's level, in standard deviations, beyond which a tile's own gain is not extrapolated.
@@ -113,7 +113,7 @@ def fit_pattern(
         scan_rows = scan_rows + upsample_columns(along, _TILE_ROWS, scan_rows.shape[1])
     overall = _fit_with_images(trusted, scan_rows, level, geometry, field)
     if geometry.curved and has_many:
-        overall, scan_rows = refined(overall, trusted, scan_rows, level, field, faults)
+        overall, scan_rows = refine_fit(overall, trusted, scan_rows, level, field, faults)
         stripe, residual = on_sloping_blocks(overall, scan_rows, level, ripple)
     else:
         stripe, residual = overall.on_blocks(scan_rows, level, ripple)
@@ -166,7 +166,7 @@ def _powers(overall: Response, values: Floats, geometry: ScanGeometry) -> tuple[
     return np.where(at_crests, squares, squares / 2), 1 - steady / np.maximum(squares, 1e-30)
 
 
-def _around(sums: Doubles) -> Doubles:
+def _with_neighbours(sums: Doubles) -> Doubles:
     """Each tile's sums with those of its neighbours."""
     smooth = ndimage.gaussian_filter(sums, _TILE_SMOOTHING, axes=(0, 1), mode="constant")
     return np.asarray(smooth * 4 * np.pi * _TILE_SMOOTHING**2)
@@ -178,7 +178,7 @@ def _stray_radians(matrix: Doubles, right: Doubles) -> Doubles:
     overall = np.linalg.solve(total + (1e-4 * np.trace(total) + 1e-12) * np.eye(4), right.sum(axis=(0, 1)))
     quarter_turn = overall[[1, 0, 3, 2]] * [1, -1, 1, -1]
     along, across, signal = (
-        _around(part) for part in (right @ overall, right @ quarter_turn, matrix @ overall @ overall)
+        _with_neighbours(part) for part in (right @ overall, right @ quarter_turn, matrix @ overall @ overall)
     )
     # Where the amplitude is not about the usual one, the detectors have changed, and not the lines.
     likeness = np.exp(-np.square(np.log(np.maximum(np.hypot(along, across), 1e-30) / np.maximum(signal, 1e-30))))
@@ -188,7 +188,7 @@ def _stray_radians(matrix: Doubles, right: Doubles) -> Doubles:
 
 def _solve(matrix: Doubles, right: Doubles, gain_share: float) -> Doubles:
     """Coefficients of cos, sin, level × cos and level × sin for each tile."""
-    matrix, right = _around(matrix), _around(right)
+    matrix, right = _with_neighbours(matrix), _with_neighbours(right)
     information = matrix[..., 0, 0] + matrix[..., 1, 1] + 1e-12
     spread = 2 * float(((right[..., :2] ** 2).sum(axis=-1) / information).sum() / information.sum()) + 1e-12
     prior = spread * np.array([1, 1, gain_share + 1e-6, gain_share + 1e-6])

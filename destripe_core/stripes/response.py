@@ -79,13 +79,15 @@ class Response:
         slope = ends[..., 1:] - ends[..., :1]
         steepest = np.linalg.norm(ends, axis=1, keepdims=True) / (np.linalg.norm(slope, axis=1, keepdims=True) + 1e-30)
         beyond = np.stack([np.minimum(positions, 0), np.maximum(positions - 1, 0)])
-        return np.asarray(self.coefficients @ _hats(positions).T + (slope * np.minimum(steepest, 1)) @ beyond)
+        return np.asarray(self.coefficients @ _knot_weights(positions).T + (slope * np.minimum(steepest, 1)) @ beyond)
 
     @property
     def variance_by_level(self) -> Doubles:
         """That of the fit at the finer levels."""
         return np.asarray(
-            _hats(_POSITIONS) @ self.variances.sum(axis=0) * np.square(1 + np.abs(_POSITIONS - _POSITIONS.clip(0, 1)))
+            _knot_weights(_POSITIONS)
+            @ self.variances.sum(axis=0)
+            * np.square(1 + np.abs(_POSITIONS - _POSITIONS.clip(0, 1)))
         )
 
     def shares(self, values: Floats) -> Doubles:
@@ -158,7 +160,7 @@ def fit_response(
     in_parallel(_fold, _GROUPS, *axes, scan_rows, level, ripple.mean, ripple.weight, sums)
     weight, left = sums[:, :, :-1, 0].copy(), sums[:, :, :-1, 1].copy()
     centres = sums[:, :, -1, 0].sum(axis=0) / np.maximum(weight.sum(axis=(0, 2)), 1e-30)
-    hats = _hats(centres / _LEVEL_BINS)
+    from_knots = _knot_weights(centres / _LEVEL_BINS)
     coefficients, variances = np.zeros((len(orders), 2, _KNOTS)), np.zeros((len(orders), _KNOTS))
     ripples = _waves(orders, phases) * response(np.array(orders) / period, ripple.stride)[:, None, None]
     # Uneven weights couple the harmonics a little, which a second round takes out.
@@ -167,10 +169,10 @@ def fit_response(
             matrices = np.einsum("glp,qp->glq", weight, (waves[:, None] * waves).reshape(4, -1))
             matrices = matrices.reshape(_GROUPS, _LEVEL_BINS, 2, 2)
             rights = np.einsum("glp,cp->glc", left, waves)
-            rights += np.einsum("glcd,dl->glc", matrices, coefficients[index] @ hats.T)
-            found, variances[index] = _fit_harmonic(matrices, rights, hats, highest - lowest, prior)
-            found = _within_reason(found, highest - lowest)
-            left -= weight * (hats @ (found - coefficients[index]).T @ waves)
+            rights += np.einsum("glcd,dl->glc", matrices, coefficients[index] @ from_knots.T)
+            found, variances[index] = _fit_harmonic(matrices, rights, from_knots, highest - lowest, prior)
+            found = _limit_gain(found, highest - lowest)
+            left -= weight * (from_knots @ (found - coefficients[index]).T @ waves)
             coefficients[index] = found
     reach = _EXTRAPOLATED * (highest - lowest)
     return Response(period, orders, coefficients, variances, lowest - reach, highest + reach)
@@ -184,7 +186,7 @@ def _knot_range(ripple: Ripple, level: Floats) -> tuple[float, float]:
     return lowest - missing * (0.5 + 0.5 / _LEVEL_BINS), highest + missing * (0.5 - 0.5 / _LEVEL_BINS)
 
 
-def _within_reason(coefficients: Doubles, span: float) -> Doubles:
+def _limit_gain(coefficients: Doubles, span: float) -> Doubles:
     middle = coefficients[:, _KNOTS // 2, None]
     return np.asarray(np.clip(coefficients, middle - _STEEPEST * span / 2, middle + _STEEPEST * span / 2))
 
@@ -200,7 +202,7 @@ def _extremes(levels: Floats) -> tuple[float, float]:
     return float(low[min(stray, len(low) - 1)]), float(high[min(stray, len(high) - 1)])
 
 
-def _hats(positions: Doubles) -> Doubles:
+def _knot_weights(positions: Doubles) -> Doubles:
     """Linear interpolation from the knots to positions between 0 and 1, as a matrix."""
     return np.asarray(np.maximum(1 - np.abs(np.clip(positions, 0, 1)[:, None] * (_KNOTS - 1) - np.arange(_KNOTS)), 0))
 
@@ -211,7 +213,7 @@ def _waves(orders: tuple[int, ...], phases: int) -> Doubles:
 
 
 def _fit_harmonic(
-    matrices: Doubles, rights: Doubles, hats: Doubles, span: float, prior: Doubles | None
+    matrices: Doubles, rights: Doubles, from_knots: Doubles, span: float, prior: Doubles | None
 ) -> tuple[Doubles, Doubles]:
     """One harmonic's [(cos, sin), knot] and its variance by knot, from its normal equations on [group, level bin]."""
     matrix, right = matrices.sum(axis=0), rights.sum(axis=0)
@@ -230,11 +232,13 @@ def _fit_harmonic(
     priors = varying * _PRIORS + (size - varying) * _prior(0, 0) if prior is None else prior[None]
 
     def systems_for(trust: Doubles) -> Doubles:
-        normal = np.einsum("lcd,li,lj->cidj", matrix * trust[:, None, None], hats, hats).reshape(2 * _KNOTS, -1)
+        normal = np.einsum("lcd,li,lj->cidj", matrix * trust[:, None, None], from_knots, from_knots).reshape(
+            2 * _KNOTS, -1
+        )
         return np.asarray(np.eye(2 * _KNOTS) + priors @ normal)
 
     trust = precision / (1 + precision * total / 2 * min(_LEAST_ERROR_SHARE**2 * size, _LEAST_ERROR_UNITS**2))
-    systems, pull = systems_for(trust), np.einsum("lc,li->ci", right * trust[:, None], hats).ravel()
+    systems, pull = systems_for(trust), np.einsum("lc,li->ci", right * trust[:, None], from_knots).ravel()
     fits = np.linalg.solve(systems, priors @ pull[:, None])[..., 0]
     evidence = (fits @ pull - np.linalg.slogdet(systems)[1]) / 2
     odds = np.exp(evidence - evidence.max())

@@ -32,7 +32,7 @@ _ROUNDS, _EXPECTED_SHIFT = (10.0, 2.0, 2.0), 0.3
 _PRECISION = 1.25
 
 
-def refined(
+def refine_fit(
     overall: Response, ripple: Ripple, scan_rows: Doubles, level: Floats, field: Field, faults: Floats | None
 ) -> tuple[Response, Doubles]:
     """A better response and better scan rows, from a first fit to `ripple`, which is the field's less its `faults`."""
