@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from destripe_core.arrays import Doubles, Floats
-from destripe_core.kernels import kernel
+from destripe_core.kernels import in_parallel, kernel
 
 # A second difference over more than one row is stood in for by a squared first difference of this many times its
 # weight. From 6 to 20 the solver takes the same number of steps on a disk.
@@ -33,7 +33,7 @@ class Preconditioner:
     def solve(self, residual: Floats) -> Floats:
         """Both are on [line, mode]."""
         out = np.zeros(self._factors.shape[1:], np.float32)
-        _substitute(*self._factors, residual, out)
+        in_parallel(_substitute, residual.shape[1], *self._factors, residual, out)
         return out[2:-2]
 
 
@@ -54,13 +54,15 @@ def _factorise(bands: Doubles, prior: Floats, last: Doubles, inverse: Floats, ne
 
 
 @kernel
-def _substitute(inverse: Floats, near: Floats, far: Floats, residual: Floats, out: Floats) -> None:
-    lines, modes = residual.shape
+def _substitute(
+    start: int, stop: int, inverse: Floats, near: Floats, far: Floats, residual: Floats, out: Floats
+) -> None:
+    lines, first, end = len(residual), np.uint64(start), np.uint64(stop)
     for line in range(2, lines + 2):
-        for mode in range(modes):
+        for mode in range(first, end):
             earlier = near[line, mode] * out[line - 1, mode] + far[line, mode] * out[line - 2, mode]
             out[line, mode] = residual[line - 2, mode] - earlier
     for line in range(lines + 1, 1, -1):
-        for mode in range(modes):
+        for mode in range(first, end):
             later = near[line + 1, mode] * out[line + 1, mode] + far[line + 2, mode] * out[line + 2, mode]
             out[line, mode] = inverse[line, mode] * out[line, mode] - later

@@ -37,10 +37,11 @@ def scene_in(drift: Floats, variance: Doubles, present: Mask) -> Floats:
     """
     spread = np.sqrt(ndimage.maximum_filter1d(variance, _RESTLESS_REACH) / variance.max() + 1e-6).astype(np.float32)
     spectra = fft.rfft2(_tiles(drift * present / spread) * _WINDOW, workers=fft_threads(drift))
-    power, filled = np.square(np.abs(spectra)), _tiles(present).mean(axis=(2, 3)) > 0.7
+    power, filled = np.square(np.abs(spectra)), np.einsum("tubl->tu", _tiles(present)) > 0.7 * _WINDOW.size
     if not filled.any():
         return np.zeros_like(drift)
-    usual = np.quantile(power[filled], _QUANTILE, axis=0) / np.float32(-np.log(1 - _QUANTILE))
+    ordered = np.sort(power[filled], axis=0)  # Several times as quick as NumPy's quantile along an axis.
+    usual = ordered[round(_QUANTILE * (len(ordered) - 1))] / np.float32(-np.log(1 - _QUANTILE))
     # Waves that fill much of the image make a peak in the usual power itself.
     usual = np.minimum(usual, ndimage.median_filter(usual, (1, 7), mode="mirror"))
     peaks = power > _BEYOND_DRIFT * usual
