@@ -156,7 +156,8 @@ def _evenness(mean: Floats, weight: Floats) -> Floats:
     """
     starts = np.arange(0, mean.shape[1], _TILE_ROWS)
     count = np.add.reduceat(weight > 0, starts, axis=1, dtype=np.float32)
-    energy = np.add.reduceat(np.square(mean), starts, axis=1) / np.maximum(count, 1)
+    energy = np.add.reduceat(np.square(mean), starts, axis=1)
+    energy /= np.maximum(count, 1)
     usual = usual_on_rows(energy, count > 0)
     factor = 1 / (1 + (energy / (_UNEVEN * usual + 1)).astype(np.float64) ** 2)
     return np.repeat(np.maximum(factor, 1e-6).astype(np.float32), _TILE_ROWS, axis=1)[:, : mean.shape[1]]

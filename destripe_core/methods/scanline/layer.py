@@ -106,10 +106,10 @@ def _expand(
             own_offset, own_gain = _knots(offset, span, row), _knots(gain, span, row)
             own_phase = _knots(phase, span, row)
             for at in range(width):
-                mix, column = (taps[0, at], taps[1, at], taps[2, at], taps[3, at]), np.uint64(span * width + at)
-                offsets[column] = _mixed(own_offset, mix)
-                gains[column] = _mixed(own_gain, mix)
-                angles[column] = _mixed(own_phase, mix)
+                mix, pixel = (taps[0, at], taps[1, at], taps[2, at], taps[3, at]), np.uint64(span * width + at)
+                offsets[pixel] = _mixed(own_offset, mix)
+                gains[pixel] = _mixed(own_gain, mix)
+                angles[pixel] = _mixed(own_phase, mix)
         first = np.float32(first_phase[row] + 0.5)
         for column in range(np.uint64(columns)):
             constant, slope = offsets[column + margin], gains[column + margin]
