@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 from destripe_core.geometry import ScanGeometry
@@ -95,6 +96,7 @@ def channels_at(platform: str, resolution: int) -> list[Channel]:
     return [channel for number, channel in channels.items() if number in numbers]
 
 
+@cache
 def holds_thermal_bands(platform: str, resolution: int) -> bool:
     """Whether such a file has the bands that users wait for. An unknown satellite's is taken to."""
     return platform not in PLATFORMS or any(channel.thermal for channel in channels_at(platform, resolution))

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from functools import cache
 
-from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, channels_at
+from destripe_core.agri.instrument import DISK_SIZE, PLATFORMS, channels_at, holds_thermal_bands
 from destripe_core.agri.names import GranuleName
 from destripe_core.agri.sizes import sample_shape
 from destripe_core.methods.memory import extra_gigabytes, machine_gigabytes
@@ -24,7 +24,7 @@ _SHARE_OF_THE_MACHINE = 0.75
 
 
 def is_urgent(name: GranuleName) -> bool:
-    return name.resolution >= 4000
+    return holds_thermal_bands(name.platform, name.resolution)
 
 
 class Barred:
