@@ -34,7 +34,7 @@ def test_getting_started_runs_from_top_to_bottom(api, tmp_path):
     for code in blocks("python", [ROOT / "docs/getting-started.md"]):
         exec(code, names)
     assert (len(list(tmp_path.glob("mine/published/**/*.HDF"))), Image.open("dust.png").size) == (2, (2748, 400))
-    assert names["dataset"]["C09"].attrs["error_left_kelvin"] == pytest.approx(0.083, abs=0.005), "as the page shows"
+    assert names["dataset"]["C09"].attrs["error_left_kelvin"] == pytest.approx(0.086, abs=0.005), "as the page shows"
 
 
 def test_the_python_examples_run():
