@@ -64,11 +64,10 @@ def analyse(
     *,
     fitted: bool = False,
     guide: Field | None = None,
-    ripple: Ripple | None = None,
 ) -> Analysis:
     """Run the checks. A `fitted` geometry, such as one shared by a granule's bands, is used as it is."""
     shape, nominal = field.shape, geometry
-    ripple = ripple or measure_ripple(field)
+    ripple = measure_ripple(field)
     geometry = nominal if fitted else fit_geometry([ripple], shape, nominal)
     spectrum, ratios, pattern = _find_pattern(field, ripple, geometry)
     if pattern.response and not nominal.period and (longer := _longer_period(field, ripple, pattern, geometry)):

@@ -121,13 +121,20 @@ def test_missing_lines_stay_missing_and_the_rest_is_corrected(granule, tmp_path,
     assert gain_db(small_truth()["C09"][kept], before[kept], after[kept]) > 3
 
 
+def test_a_band_that_lacks_every_other_row_is_corrected(granule, tmp_path, out):
+    source = edited(granule, tmp_path, lambda values: np.where(np.arange(256)[:, None] % 2, values, 65534).astype("u2"))
+    before, after = counts_of(source)["C09"], counts_of(corrections(source, out)[1]["product"])["C09"]
+    assert (after[::2] == 65534).all()
+    assert gain_db(small_truth()["C09"][1::2], before[1::2], after[1::2]) > 3
+
+
 @pytest.mark.parametrize(
     ("edit", "reason"),
     [
         (lambda values: np.full_like(values, 65535), "the band has no valid pixels"),
         (lambda values: np.full_like(values, 3000), "the band is constant"),
         (
-            lambda values: np.where(np.arange(256)[:, None] % 2, values, 65534).astype("u2"),
+            lambda values: np.where(np.arange(256)[:, None] % 28 < 2, values, 65534).astype("u2"),
             "no three adjacent rows have data",
         ),
     ],
