@@ -9,7 +9,6 @@ from ..machine.deadline import within
 from ..settings import Settings, SettingsError
 from .base import ABSENT, Conflict, Entry, Store
 from .local import LocalStore
-from .s3 import S3Store
 
 __all__ = ["ABSENT", "Conflict", "Entry", "Store", "open_existing", "open_file", "open_store"]
 
@@ -57,6 +56,8 @@ def _bucket_and_key(location: str) -> tuple[str, str] | None:
 
 
 def _s3(bucket: str, prefix: str, settings: Settings | None) -> Store:
+    from .s3 import S3Store  # With boto3, which a local run and the worker process do without.
+
     matching = [
         own
         for own in (settings.stores.values() if settings else ())
