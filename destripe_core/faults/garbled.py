@@ -136,7 +136,9 @@ def _repeating(image: NDArray[Any], present: Mask, wanted: Mask, roughness: Floa
 
 def _lasting(blocks: Mask, count: int) -> Mask:
     """Only the runs of at least `count` blocks along a row."""
-    return np.asarray(ndimage.binary_opening(blocks, np.ones((1, count), bool)))
+    rows, lasting = blocks.any(axis=1), np.zeros_like(blocks)  # Most rows have none.
+    lasting[rows] = ndimage.binary_opening(blocks[rows], np.ones((1, count), bool))
+    return lasting
 
 
 def _usual_roughness(roughness: Floats, wanted: Mask) -> Floats:
