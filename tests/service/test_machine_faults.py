@@ -11,7 +11,7 @@ import time
 import psutil
 import pytest
 
-from agri_destripe.granule.worker import Worker, borrowed_worker, steps
+from agri_destripe.granule.worker import Worker, borrowed_worker, reading, steps
 from agri_destripe.scratch import scratch_folder
 from tests.support import COMMAND, background, cli, deliver, eventually, keys, problems_in, process
 
@@ -70,7 +70,7 @@ def test_a_file_that_crashes_the_reader_is_rejected_and_the_next_goes_on(tmp_pat
     real, sources = Worker.run, [deliver(tmp_path / "in", slot) for slot in (0, 1)]
 
     def call(self, function, *arguments):
-        if function == steps.unpack and arguments[0].source == sources[0]:
+        if function == reading.unpack and arguments[0].source == sources[0]:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, signal.SIGSEGV)
         return real(self, function, *arguments)
@@ -85,7 +85,7 @@ def test_a_crash_that_does_not_repeat_is_not_blamed_on_the_file(granule, out, mo
     real, crashes = Worker.run, [signal.SIGSEGV]
 
     def call(self, function, *arguments):
-        if function == steps.unpack and crashes:
+        if function == reading.unpack and crashes:
             real(self, resource.setrlimit, resource.RLIMIT_CORE, (0, 0))
             return real(self, signal.raise_signal, crashes.pop())
         return real(self, function, *arguments)

@@ -16,7 +16,7 @@ from destripe_core.records import BandOutcome, BandRecord
 from ..granule.bands import check_first_methods, correct_bands, selected_channels, survey
 from ..granule.runner import Runner
 from ..granule.tools import fetched
-from ..granule.worker import steps
+from ..granule.worker import reading, steps
 from ..outcome import BandRefused
 from ..settings import Settings, SettingsError
 
@@ -45,7 +45,7 @@ def load_bands(source: str, settings: Settings, *, has_own_settings: bool = Fals
     `has_own_settings` says that the caller chose settings for this very file, which a product could not follow.
     """
     with fetched(source, settings) as (copy, worker):
-        header = worker.read(steps.read_header, copy)
+        header = worker.read(reading.read_header, copy)
         records: tuple[BandRecord, ...] = ()
         if header.is_product and has_own_settings:
             raise SettingsError(

@@ -17,7 +17,7 @@ from destripe_core.records import BandRecord
 from ..logs import log
 from .fetch import Copy
 from .runner import Runner
-from .worker import Worker, steps
+from .worker import Worker, reading, steps
 
 
 def selected_channels(header: Header, recipe: Recipe) -> tuple[Channel, ...]:
@@ -36,7 +36,7 @@ def check_first_methods(header: Header, recipe: Recipe) -> None:
 
 def survey(worker: Worker, copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
     """Make sure that all of the file can be read, and fit one scan geometry to these bands."""
-    worker.read(steps.unpack, copy, channels)
+    worker.read(reading.unpack, copy, channels)
     if worker.run(steps.needs_compiling):
         log.info("the first run after an install compiles the numerical code, which takes about a minute")
     return worker.run(steps.fit_geometry, copy, channels)

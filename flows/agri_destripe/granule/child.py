@@ -15,7 +15,6 @@ from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-_STEPS = f"{__package__}.steps"
 _LOWEST_PRIORITY = 19
 # How long after a call's time limit the child ends itself. A parent that is alive has ended it by then.
 _GRACE_SECONDS = 5
@@ -25,21 +24,25 @@ _alarm_lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Step:
-    """A function of the module `steps`, which is imported only by the process that calls it."""
+    """A function of a module beside this one, which is imported only by the process that calls it."""
 
+    module: str
     name: str
 
     def __call__(self, *arguments: object) -> object:
-        return getattr(import_module(_STEPS), self.name)(*arguments)
+        return getattr(import_module(self.module, __package__), self.name)(*arguments)
 
 
+@dataclass(frozen=True)
 class StepsByName:
-    """Stands for the module `steps` in the parent."""
+    """Stands for a module of steps in the parent."""
+
+    module: str
 
     def __getattr__(self, name: str) -> Step:
         if name.startswith("_"):
             raise AttributeError(name)
-        return Step(name)
+        return Step(self.module, name)
 
 
 def serve(descriptors: list[int], background: bool) -> None:
@@ -49,9 +52,10 @@ def serve(descriptors: list[int], background: bool) -> None:
         # Linux may share the processor between sessions first, and this process is alone in its session.
         with suppress(OSError):
             Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
-    import_module(_STEPS)  # Before there are threads, whose rival imports could deadlock.
+    import_module(".reading", __package__)
     for descriptor in descriptors:
         threading.Thread(target=_answer, args=(Connection(descriptor),), daemon=True).start()
+    import_module(".steps", __package__)
     threading.Event().wait()
 
 

@@ -35,7 +35,7 @@ from .publication import Publisher, Standing
 from .runner import Runner
 from .stac_item import Origin
 from .tools import header_of
-from .worker import Worker, borrowed_worker, steps, yielding
+from .worker import Worker, borrowed_worker, reading, steps, yielding
 
 
 def process_granule(source: str, out: str, settings: Settings, runner: Runner | None = None) -> Outcome:
@@ -123,7 +123,7 @@ class Job:
         return copy
 
     def _identify(self, copy: Copy) -> Header:
-        header = self.worker.read(steps.read_header, copy)
+        header = self.worker.read(reading.read_header, copy)
         self.note(granule=str(header.name))
         return header
 

@@ -1,4 +1,4 @@
-"""All that runs in the worker process: the steps that open a file, or need the compiled kernels.
+"""The steps that run in the worker process, after those of `reading`.
 
 A step reads and writes files beside the granule's copy, and keeps nothing in memory. So any step can be run again in a
 new process. The service does not import this module; it names a step through `worker.steps`.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import shutil
-from contextlib import AbstractContextManager
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -24,9 +24,9 @@ from destripe_core.agri import product
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.footprint import footprint
 from destripe_core.agri.granule import Granule, open_granule
-from destripe_core.agri.header import Header
 from destripe_core.agri.instrument import Channel, channels_at, neighbour_of
 from destripe_core.agri.quality_flags import nsmc_quality
+from destripe_core.agri.sizes import bands_at_once
 from destripe_core.arrays import Counts, Floats
 from destripe_core.band import Band
 from destripe_core.figures.quicklook import draw_quicklook
@@ -39,6 +39,7 @@ from destripe_core.result import BandResult
 
 from .candidate import Candidate
 from .fetch import Copy
+from .reading import open_copy
 
 # The versions that this process has loaded, whatever has been installed since.
 _SOFTWARE = {
@@ -47,31 +48,17 @@ _SOFTWARE = {
 }
 
 
-def _open(copy: Copy) -> AbstractContextManager[Granule]:
-    return open_granule(copy.path, copy.file_name, cache=copy.path.parent)
-
-
 def needs_compiling() -> bool:
     return kernels.needs_compiling()
 
 
-def read_header(copy: Copy) -> Header:
-    with _open(copy) as granule:
-        return granule.header
-
-
-def unpack(copy: Copy, channels: tuple[Channel, ...]) -> None:
-    with _open(copy) as granule:
-        granule.unpack(channels)
-
-
 def fit_geometry(copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
-    with _open(copy) as granule:
+    with open_copy(copy) as granule:
         return diagnosis.fit_shared_geometry(granule.header, channels, partial(_read_band, granule))
 
 
 def diagnose_band(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
-    with _open(copy) as granule:
+    with open_copy(copy) as granule:
         return diagnosis.diagnose(_read_band(granule, channel), geometry, recipe.detection).record
 
 
@@ -91,7 +78,7 @@ def correct_band(
 
 def read_with_helpers(copy: Copy, channel: Channel, guide: BandRecord | None) -> tuple[Band, Band | None, Band | None]:
     """A band, the guide that tells cloud from stripe in it, and the neighbour that checks its correction."""
-    with _open(copy) as granule:
+    with open_copy(copy) as granule:
         guide_band = _as_corrected(granule, BandResult.load(copy.path.parent, guide)) if guide else None
         return _read_band(granule, channel), guide_band, _read_neighbour(granule, channel)
 
@@ -126,7 +113,7 @@ def _has_table(granule: Granule, channel: Channel) -> bool:
 def write_product(copy: Copy, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe) -> Path:
     """From the results that `correct_band` has saved."""
     folder = copy.path.parent
-    with _open(copy) as granule:
+    with open_copy(copy) as granule:
         header, platform = granule.header, granule.header.name.platform
         # HDF5 does not recover from a write that fails, so a full disk is best found before it starts.
         needed = 2 * copy.path.stat().st_size + len(bands) * header.shape[0] * header.shape[1]
@@ -149,11 +136,14 @@ def write_product(copy: Copy, geometry: ScanGeometry, bands: tuple[BandRecord, .
 
 def read_back(path: Path, file_name: str) -> Candidate:
     """Read a product as a user would, check it against its record, and draw its quicklook."""
-    with open_granule(path, file_name) as granule:
-        header, record = granule.header, product.check_product(granule)
-        quicklook = draw_quicklook(granule, record)
-    with path.open("rb") as stream:
-        sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
+    with open_granule(path, file_name) as granule, path.open("rb") as stream:
+        header, record = granule.header, product.read_record(granule)
+        with ThreadPoolExecutor(bands_at_once(header.shape)) as pool:
+            drawing = pool.submit(draw_quicklook, granule, record)
+            checking = pool.submit(product.check_product, granule)
+            sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
+        checking.result()
+        quicklook = drawing.result()
     outline = footprint(header.projection, header.geometry, header.shape)
     return Candidate(path, sha256, path.stat().st_size, header, record, quicklook, outline)
 
@@ -165,7 +155,7 @@ def release(held: Copy, reason: str) -> Candidate:
 
 
 def check_product(copy: Copy) -> ProductRecord:
-    with _open(copy) as granule:
+    with open_copy(copy) as granule:
         return product.check_product(granule)
 
 
@@ -180,7 +170,7 @@ def read_arrays(copy: Copy, channel: Channel, record: BandRecord | None) -> tupl
 
     `record` is the band's in a product, or the one that `correct_band` gave. A band that was not selected has none.
     """
-    with _open(copy) as granule:
+    with open_copy(copy) as granule:
         if not _has_table(granule, channel):
             return None
         if record is None:

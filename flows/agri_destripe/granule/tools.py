@@ -18,7 +18,7 @@ from ..settings import Settings, SettingsError
 from ..storage import ABSENT, Conflict, open_file, open_store
 from .bands import survey
 from .fetch import Copy, fetch, unpacked
-from .worker import Worker, borrowed_worker, steps
+from .worker import Worker, borrowed_worker, reading, steps
 
 
 @contextmanager
@@ -31,13 +31,13 @@ def fetched(source: str, settings: Settings) -> Iterator[tuple[Copy, Worker]]:
 
 def header_of(source: str, settings: Settings) -> Header:
     with fetched(source, settings) as (copy, worker):
-        return worker.read(steps.read_header, copy)
+        return worker.read(reading.read_header, copy)
 
 
 def inspect_granule(source: str, settings: Settings) -> tuple[Header, ScanGeometry, list[BandRecord]]:
     """The diagnosis of every infrared band, and of the solar bands that the settings select."""
     with fetched(source, settings) as (copy, worker):
-        header = worker.read(steps.read_header, copy)
+        header = worker.read(reading.read_header, copy)
         channels = tuple(c for c in header.channels if c.infrared or settings.selects(header.name.platform, c))
         channels = channels or header.channels
         geometry = survey(worker, copy, channels)

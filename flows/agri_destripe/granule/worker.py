@@ -1,7 +1,7 @@
 """A child process for the steps that open a file, so that a hang can be ended and a crash takes nothing else along.
 
     with borrowed_worker(time_limit=600) as worker:
-        header = worker.run(steps.read_header, copy)
+        header = worker.run(reading.read_header, copy)
 
 A thread cannot be stopped inside HDF5 or a compiled kernel; a process can. It contains faults and is no security
 boundary. Children are kept for the next granule, since their imports cost more than a small one's work.
@@ -30,9 +30,10 @@ from . import child
 
 # The service only names the steps. Importing them, with HDF5 and the compiler, would add half to its memory.
 if TYPE_CHECKING:
+    from . import reading as reading
     from . import steps as steps
 else:
-    steps = child.StepsByName()
+    reading, steps = child.StepsByName(".reading"), child.StepsByName(".steps")
 
 Arguments = TypeVarTuple("Arguments")
 Value = TypeVar("Value")

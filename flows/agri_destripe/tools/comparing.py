@@ -24,7 +24,7 @@ from destripe_core.methods import METHODS, parse_parameters
 from destripe_core.quality.gate import Gate
 from destripe_core.records import Metrics
 
-from ..granule import steps
+from ..granule import reading, steps
 from ..granule.bands import survey
 from ..granule.fetch import Copy, fetch
 from ..granule.tools import fetched
@@ -92,7 +92,7 @@ def run_comparison(
 def _granule_subject(
     copy: Copy, worker: Worker, band: str | None, truth: NDArray[Any] | None, settings: Settings
 ) -> tuple[Subject, dict[str, Any], Gate]:
-    header = worker.read(steps.read_header, copy)
+    header = worker.read(reading.read_header, copy)
     channels = {channel.name: channel for channel in header.channels}
     if band is None or (channel := channels.get(band_name(band))) is None:
         raise SettingsError(f"give --band, one of {', '.join(channels)}")
