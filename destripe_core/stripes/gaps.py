@@ -44,7 +44,12 @@ class Bridged(Field):
 
     def with_stripes(self, stripes: Floats) -> Bridged:
         """Only the scene is interpolated, and the gaps get these stripes as the live rows have them."""
-        return replace(self, values=np.where(self.gaps, self._filled(self.values - stripes) + stripes, self.values))
+        # Nothing measures the stripes in a gap, so a fit that is fed its own guesses must be kept from running away.
+        live = self.valid & ~self.gaps
+        lowest, highest = self.values.min(where=live, initial=np.inf), self.values.max(where=live, initial=-np.inf)
+        margin = highest - lowest
+        guessed = np.clip(self._filled(self.values - stripes) + stripes, lowest - margin, highest + margin)
+        return replace(self, values=np.where(self.gaps, guessed, self.values))
 
     @cached_property
     def live(self) -> Mask:
