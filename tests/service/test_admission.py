@@ -66,7 +66,7 @@ def test_fine_files_never_hold_up_the_infrared_of_a_later_slot(tmp_path, out, wa
         assert started[2][0] == disk(1, 500)
 
 
-@given(st.lists(st.sampled_from([4000, 2000, 1000, 500]), max_size=12), st.integers(2, 6), st.floats(4.5, 12))
+@given(st.lists(st.sampled_from([4000, 2000, 1000, 500]), max_size=12), st.integers(2, 6), st.floats(4.75, 12))
 def test_a_budget_that_fits_the_largest_file_beside_a_4_km_one_is_never_passed(resolutions, places, budget):
     admission, running = Admission(quick(**SOLAR, watch={"concurrency": places, "memory_gigabytes": budget})), []
     for slot, resolution in enumerate(resolutions):

@@ -17,7 +17,7 @@ from destripe_core.methods.memory import extra_gigabytes, machine_gigabytes
 from ..settings import Settings
 
 # A whole run with every band corrected by the default method, by resolution. docs/benchmarks.md has what was measured.
-_DISK_GIGABYTES = {4000: 1.0, 2000: 2.0, 1000: 2.0, 500: 3.5}
+_DISK_GIGABYTES = {4000: 1.0, 2000: 2.0, 1000: 2.0, 500: 3.7}
 # A regional strip is at most half of a disk.
 _STRIP_SHARE = 0.5
 _SHARE_OF_THE_MACHINE = 0.75
