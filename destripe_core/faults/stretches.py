@@ -22,8 +22,6 @@ _CELL, _WINDOWS = 4, (2, 4, 8, 16)
 # Two steps are looked at if each is so many times the usual one, and if they cancel to within this share of both.
 _WORTH_A_LOOK, _UNLIKE = 3.0, 0.4
 _MOST_TRIED = 2000
-# The clearest come first, so after this many misses in a row the rest are cloud.
-_MOST_MISSES = 25
 
 
 def find_stretches(steps: Floats, weight: Floats) -> list[Stretch]:
@@ -47,7 +45,7 @@ def find_stretches(steps: Floats, weight: Floats) -> list[Stretch]:
 
 def _take_out_new(left: Floats, weight: Floats) -> list[Stretch]:
     """Match the pairs of steps, clearest first, and subtract each stretch from the steps that are `left`."""
-    found, given, misses = [], left.copy(), 0
+    found, given = [], left.copy()
     for _, start, stop, top, bottom in sorted(_pairs_of_steps(given, weight), reverse=True)[:_MOST_TRIED]:
         edges = np.s_[start:stop, [top, bottom]]
         before, now = ((weight[edges] * steps[edges]).sum(axis=0) for steps in (given, left))
@@ -56,9 +54,6 @@ def _take_out_new(left: Floats, weight: Floats) -> list[Stretch]:
         if stretch := match_stretch(left, weight, slice(start, stop), top, bottom):
             left[:, stretch.lines] -= stretch.steps
             found.append(stretch)
-        misses = 0 if stretch else misses + 1
-        if misses == _MOST_MISSES:
-            break
     return found
 
 
