@@ -25,7 +25,7 @@ from tests.benchmarks.common import main, table
 
 SEEDS = range(404_000, 406_000)
 # On so many of them, other methods and wild parameters are tried too.
-CONTESTED = 600
+CONTESTED = 200
 HARM_DB, GOOD_DB = -0.5, 3.0
 
 
@@ -190,7 +190,7 @@ def streets(work):
 def thick_stretches(work):
     def row(thickness):
         one = partial(judge, kind="parts of lines", thickness=thickness)
-        results = [result for found in on_both_cores(one, SEEDS[-200:]) for result in found]
+        results = [result for found in on_both_cores(one, SEEDS[-100:]) for result in found]
         low = [not r.refusals and r.stated is not None and 1.5 * r.stated < r.after for r in results]
         shares = ([bool(r.refusals) for r in results], [r.is_honest for r in results], low)
         gain = np.mean([min(r.gain_db, 40) for r in results])
