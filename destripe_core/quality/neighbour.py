@@ -45,14 +45,16 @@ class Neighbour:
 
     @classmethod
     def of(cls, analysis: Analysis, other: Field) -> Neighbour | None:
-        """None if the two bands have no data in common."""
+        """None if the other band is no evidence: it has no data in common with this one, or is a copy of it."""
         weight = _weights(analysis, other)
         # Faults of lines are no evidence: a sweep that went wrong may have done so in every band.
         sound = weight * _is_sound(analysis)[:, : weight.shape[1]]
         if not sound.any():
             return None
-        before = _block_means(analysis.field.values)
-        theirs = _without_pattern(_block_means(other.values), sound, analysis) * (sound > 0)
+        before, means = _block_means(analysis.field.values), _block_means(other.values)
+        if _is_copy(_ripple(before)[sound > 0], _ripple(means)[sound > 0]):
+            return None
+        theirs = _without_pattern(means, sound, analysis) * (sound > 0)
         slope = _tile_sums(weight * theirs * _ripple(before)) / (_tile_sums(weight * theirs * theirs) + 1e-12)
         rows, blocks = np.arange(weight.shape[0])[:, None], np.arange(weight.shape[1])
         return cls(before, weight, slope[rows // _TILE[0], blocks // _TILE[1]] * theirs)
@@ -73,6 +75,12 @@ def _weights(analysis: Analysis, other: Field) -> Floats:
     roughness = np.einsum("rbc,rbc->rb", steps, steps) / max(steps.shape[2], 1)
     floor = (_QUIET * analysis.detection.amplitude / field.unit) ** 2 + field.unit**-2
     return np.asarray(usable / (ndimage.uniform_filter1d(roughness, _LOCAL_ROWS, axis=0) + floor), np.float32)
+
+
+def _is_copy(ours: Floats, theirs: Floats) -> bool:
+    """Whether two ripples are equal but for scale. Other detectors have other noise, so they never come this close."""
+    a, b = ours.astype(np.float64), theirs.astype(np.float64)
+    return bool(np.sum(a * b) ** 2 > (1 - 1e-7) * np.sum(a * a) * np.sum(b * b))
 
 
 def _is_sound(analysis: Analysis) -> Mask:

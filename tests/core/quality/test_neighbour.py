@@ -76,6 +76,13 @@ def test_it_is_waived_without_a_neighbour_that_has_data(other):
     assert "scene_removed" in record.attempts[0].waived
 
 
+def test_a_copy_of_the_band_is_no_evidence_but_the_same_scene_through_other_detectors_is():
+    band = band_of(9, streets(5, 60))
+    analysis = analyse(band.field(), STRIP.geometry, fitted=True)
+    assert Neighbour.of(analysis, band.field().holding(3 * band.field().values)) is None
+    assert Neighbour.of(analysis, band_of(9, streets(5, 60), seed=2).field()) is not None
+
+
 def test_each_band_has_a_fixed_neighbour():
     def neighbours(channels):
         return [(other := neighbour_of(channel, channels)) and other.number for channel in channels]
