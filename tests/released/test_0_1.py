@@ -138,5 +138,12 @@ def test_its_products_open_in_xarray(site):
     assert (band.attrs["destriping"], "error_left_kelvin" in band.attrs) == ("corrected", False)
 
 
+def test_its_products_can_be_compared_with_todays(site):
+    process(sorted((site / "inbox").iterdir())[0], "--out", site / "out", "--collection", "v3")
+    report = json.loads(cli("diff", "v1", "v3", "--out", site / "out", "--json").stdout)
+    assert (report["counts"]["different"], report["problems"]) == (1, [])
+    assert ("agri-destripe", "0.1.0") in [(one["name"], one["a"]) for one in report["software"]]
+
+
 def test_its_settings_load(site):
     assert "max_stripes_left = 0.3" in cli("config", "--config", site / "settings.toml").stdout

@@ -126,6 +126,22 @@ def test_its_old_files_can_be_pruned(site):
     assert at(site / "out/quarantine", "0615").exists()
 
 
+def test_its_collections_can_be_compared_though_they_share_no_granule(site):
+    report = json.loads(cli("diff", "v1", "v2", "--out", site / "out", "--json").stdout)
+    assert [(one["name"], one["a"], one["b"], one["granules"]) for one in report["settings"]] == [
+        ("scanline.strength", 1.0, 0.9, 0)
+    ]
+    assert (report["counts"]["only_in_a"], report["counts"]["only_in_b"]) == (3, 2)
+
+
+def test_its_products_can_be_compared_with_todays(site):
+    process(*site.glob("inbox/*_20241216*"), at(site / "inbox", "0600"), "--out", site / "out", "--collection", "v3")
+    report = json.loads(cli("diff", "v1", "v3", "--out", site / "out", "--json").stdout)
+    assert [one["status"] for one in report["missing"] if one["collection"] == "v1"] == ["pruned"]
+    assert report["counts"]["different"] + report["counts"]["same_values"] == 1
+    assert report["problems"] == report["different_inputs"] == []
+
+
 def test_what_it_has_told_is_not_told_again(site, webhook, monkeypatch):
     from agri_destripe.monitoring.sending import tell
     from agri_destripe.settings import load_settings

@@ -1,0 +1,1 @@
+"""What differs between two collections of one output. It only reads them."""
