@@ -46,14 +46,20 @@ class Diagnosis:
     clipped: Clipped | None = None
 
 
-def fit_shared_geometry(header: Header, channels: Iterable[Channel], read: Callable[[Channel], Band]) -> ScanGeometry:
-    """Fit one scan geometry to some bands of a granule, so that those with strong stripes lend theirs to the weak."""
+def fit_shared_geometry(
+    header: Header, channels: Iterable[Channel], read: Callable[[Channel], Band | None]
+) -> ScanGeometry:
+    """Fit one scan geometry to some bands of a granule, so that those with strong stripes lend theirs to the weak.
+
+    A band for which `read` gives None is left out.
+    """
     nominal = with_stride(header.geometry, column_stride(header.shape))
 
-    def ripple_of(channel: Channel) -> Ripple:
-        return measure_ripple(sample_of(read(channel), nominal).field())
+    def ripple_of(channel: Channel) -> Ripple | None:
+        band = read(channel)
+        return measure_ripple(sample_of(band, nominal).field()) if band else None
 
-    ripples = parallel_map(ripple_of, channels, bands_at_once(header.shape))
+    ripples = [ripple for ripple in parallel_map(ripple_of, channels, bands_at_once(header.shape)) if ripple]
     return with_stride(fit_geometry(ripples, sample_shape(header.shape), nominal), 1)
 
 

@@ -131,6 +131,14 @@ class Recipe(Model):
     def selects(self, platform: str, channel: Channel) -> bool:
         return bool(self.choices(platform, channel))
 
+    def is_default_for(self, platform: str, channel: Channel) -> bool:
+        """Whether the band is treated just as it would be with no settings."""
+
+        def treatment(recipe: Recipe) -> object:
+            return recipe.trials(platform, channel), recipe.gate_for(platform, channel), recipe.detection
+
+        return treatment(self) == treatment(Recipe())
+
     def _applying(self, platform: str, channel: Channel) -> list[Choice]:
         """The choices that bear on a band, from the widest to the narrowest."""
         tables = (self.bands, self.platforms.get(platform, PlatformChoices()).bands)

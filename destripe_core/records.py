@@ -227,6 +227,7 @@ class ProductRecord(Model):
     missing_bands: tuple[str, ...] = ()
     release_reason: str | None = None
     nsmc_quality: dict[str, JsonValue] = Field(default_factory=dict)
+    solar_geometry: ScanGeometry | None = None
 
     @property
     def refused(self) -> tuple[BandRecord, ...]:

@@ -102,11 +102,18 @@ def holds_thermal_bands(platform: str, resolution: int) -> bool:
     return platform not in PLATFORMS or any(channel.thermal for channel in channels_at(platform, resolution))
 
 
-def guide_among(channels: Iterable[Channel]) -> Channel | None:
-    """The band that shows cloud best and stripes least: 12 µm, or else the other half of the split window."""
-    return max(
-        (channel for channel in channels if 10 < channel.wavelength_um < 12.5), key=lambda c: c.number, default=None
-    )
+def geometry_sources(channel: Channel, channels: Iterable[Channel]) -> list[Channel]:
+    """The bands of a file to which this one's scan geometry is fitted.
+
+    The infrared bands keep to themselves, so that the default settings need not analyse the solar ones. Those have
+    weak stripes, and take all the help there is.
+    """
+    return [other for other in channels if other.infrared or not channel.infrared]
+
+
+def guides_among(channels: Iterable[Channel]) -> list[Channel]:
+    """The bands that show cloud best and stripes least: 12 µm, and then the other half of the split window."""
+    return sorted((channel for channel in channels if 10 < channel.wavelength_um < 12.5), key=lambda c: -c.number)
 
 
 def neighbour_of(channel: Channel, channels: Iterable[Channel]) -> Channel | None:

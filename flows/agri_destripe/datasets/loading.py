@@ -57,8 +57,8 @@ def load_bands(source: str, settings: Settings, *, has_own_settings: bool = Fals
         else:
             try:
                 check_first_methods(header, settings)
-                geometry = survey(worker, copy, selected_channels(header, settings))
-                records = correct_bands(Runner(settings.retries), worker, copy, header, geometry, settings)
+                survey(worker, copy, selected_channels(header, settings))
+                records = correct_bands(Runner(settings.retries), worker, copy, header, settings)
             except NothingToDo:
                 hint = 'settings={"solar": {"method": "scanline"}} selects the solar bands'
                 warnings.warn(f"no band of {header.name.label} is selected, so none is destriped; {hint}", stacklevel=4)

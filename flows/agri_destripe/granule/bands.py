@@ -7,7 +7,7 @@ from functools import partial
 
 from destripe_core.agri.errors import NothingToDo
 from destripe_core.agri.header import Header
-from destripe_core.agri.instrument import Channel, guide_among
+from destripe_core.agri.instrument import Channel, guides_among
 from destripe_core.agri.sizes import bands_at_once, sample_shape
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import check_memory
@@ -35,11 +35,29 @@ def check_first_methods(header: Header, recipe: Recipe) -> None:
 
 
 def survey(worker: Worker, copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
-    """Make sure that all of the file can be read, and fit one scan geometry to these bands."""
+    """Make sure that all of the file can be read, and fit the scan geometry that these bands need."""
     worker.read(reading.unpack, copy, channels)
     if worker.run(steps.needs_compiling):
         log.info("the first run after an install compiles the numerical code, which takes about a minute")
     return worker.run(steps.fit_geometry, copy, channels)
+
+
+def correct_one_band(worker: Worker, copy: Copy, header: Header, channel: Channel, recipe: Recipe) -> BandRecord:
+    """Correct one selected band as `process` would, with no `survey` before, and return its record.
+
+    Its arrays are saved beside the copy, for `BandResult.load`. The geometry and the guide stay there too, so only the
+    first band that needs them pays for them. Calls for different bands may overlap. Each call does the band's own work
+    anew and replaces its files, so keep the record.
+
+    Raises:
+        NothingToDo: The settings do not select it.
+        BadGranule: It is damaged, or has no table.
+        NotEnoughMemory: Its method cannot fit.
+    """
+    if channel not in selected_channels(header, recipe):
+        raise NothingToDo(f"{channel.name} is not selected")
+    check_memory(recipe.methods(header.name.platform, channel)[0], sample_shape(header.shape))
+    return worker.run(steps.correct_band, copy, recipe, channel)
 
 
 def correct_bands(
@@ -47,34 +65,25 @@ def correct_bands(
     worker: Worker,
     copy: Copy,
     header: Header,
-    geometry: ScanGeometry,
     recipe: Recipe,
     on_band: Callable[[BandRecord], None] | None = None,
 ) -> tuple[BandRecord, ...]:
     """Correct each selected band as a step of its own, and return their records.
 
-    The guide band goes first, beside one that it cannot help. Of the rest, the longest wavelengths have the worst
+    The guide band goes first, beside one that need not wait for it. Of the rest, the longest wavelengths have the worst
     stripes and take longest, so they start first.
     """
 
-    def correct(channel: Channel, guide: BandRecord | None) -> BandRecord:
-        guide = guide if channel.thermal else None
-        record = worker.run(steps.correct_band, copy, header.name.platform, channel, geometry, recipe, guide)
+    def correct(channel: Channel) -> BandRecord:
+        record = worker.run(steps.correct_band, copy, recipe, channel)
         if on_band:
             on_band(record)
         return record
 
-    def together(chosen: list[Channel], guide: BandRecord | None) -> dict[Channel, BandRecord]:
-        named = {channel.name: partial(correct, channel, guide) for channel in chosen}
-        return dict(zip(chosen, runner.run_together(named, at_once), strict=True))
-
-    channels, at_once = selected_channels(header, recipe), bands_at_once(header.shape)
-    ordered = sorted(channels, key=lambda channel: -channel.number)
-    records: dict[Channel, BandRecord] = {}
-    guide = None
-    if lead := guide_among(channels):
-        unguided = [channel for channel in ordered if not channel.thermal]
-        records = together([lead, *unguided][:at_once], None)
-        guide = records[lead] if records[lead].is_sound else None
-    records |= together([channel for channel in ordered if channel not in records], guide)
-    return tuple(records[channel] for channel in channels)
+    channels = selected_channels(header, recipe)
+    longest_first = sorted(channels, key=lambda channel: -channel.number)
+    unguided = [channel for channel in longest_first if not channel.thermal]
+    order = [*guides_among(channels)[:1], *unguided[:1], *longest_first]
+    named = {channel.name: partial(correct, channel) for channel in order}
+    records = dict(zip(named, runner.run_together(named, bands_at_once(header.shape)), strict=True))
+    return tuple(records[channel.name] for channel in channels)

@@ -13,7 +13,6 @@ import structlog
 from destripe_core.agri.errors import BadGranule, NothingToDo
 from destripe_core.agri.header import Header
 from destripe_core.agri.names import GranuleName
-from destripe_core.geometry import ScanGeometry
 from destripe_core.records import BandOutcome, BandRecord
 
 from ..archive.catalog import Catalogue
@@ -98,10 +97,10 @@ class Job:
             return
 
         check_first_methods(header, settings)
-        geometry = runner.run("survey", survey, worker, copy, channels)
-        bands = correct_bands(runner, worker, copy, header, geometry, settings, self._log_band)
+        runner.run("survey", survey, worker, copy, channels)
+        bands = correct_bands(runner, worker, copy, header, settings, self._log_band)
         self.note(bands=bands)
-        candidate = runner.run("write", self._write_and_read_back, copy, geometry, bands)
+        candidate = runner.run("write", self._write_and_read_back, copy, bands)
 
         file_name = header.name.spelt_like(copy.file_name)
         if not candidate.record.refused:
@@ -142,9 +141,9 @@ class Job:
             raise NothingToDo("these bytes or later ones were published before, and the product has been pruned")
         return publisher, standing
 
-    def _write_and_read_back(self, copy: Copy, geometry: ScanGeometry, bands: tuple[BandRecord, ...]) -> Candidate:
+    def _write_and_read_back(self, copy: Copy, bands: tuple[BandRecord, ...]) -> Candidate:
         try:
-            path = self.worker.run(steps.write_product, copy, geometry, bands, self.settings)
+            path = self.worker.run(steps.write_product, copy, bands, self.settings)
             return self.worker.run(steps.read_back, path, copy.file_name)
         except BadGranule as error:  # The input was read whole before, so this is no verdict on it.
             raise OSError(f"the product did not read back as written: {error}") from error

@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import deflate
@@ -19,24 +18,23 @@ import numpy as np
 import scipy
 
 import destripe_core
-from destripe_core import correction, diagnosis, kernels
+from destripe_core import diagnosis, kernels
 from destripe_core.agri import product
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.footprint import footprint
 from destripe_core.agri.granule import Granule, open_granule
-from destripe_core.agri.instrument import Channel, channels_at, neighbour_of
+from destripe_core.agri.instrument import Channel, channels_at
 from destripe_core.agri.quality_flags import nsmc_quality
 from destripe_core.agri.sizes import bands_at_once
 from destripe_core.arrays import Counts, Floats
-from destripe_core.band import Band
 from destripe_core.figures.quicklook import draw_quicklook
 from destripe_core.flags import Flags
 from destripe_core.geometry import ScanGeometry
-from destripe_core.parallel.threads import sharing_cores
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord, ProductRecord
 from destripe_core.result import BandResult
 
+from . import references
 from .candidate import Candidate
 from .fetch import Copy
 from .reading import open_copy
@@ -53,52 +51,26 @@ def needs_compiling() -> bool:
 
 
 def fit_geometry(copy: Copy, channels: tuple[Channel, ...]) -> ScanGeometry:
+    """Make sure that these bands have tables, and fit their geometries. Returns that of the longest wavelength."""
     with open_copy(copy) as granule:
-        return diagnosis.fit_shared_geometry(granule.header, channels, partial(_read_band, granule))
+        for channel in channels:
+            granule.table(channel)
+        geometries = {channel.number: references.geometry_for(granule, channel) for channel in channels}
+    return geometries[max(geometries)]
 
 
-def diagnose_band(copy: Copy, channel: Channel, geometry: ScanGeometry, recipe: Recipe) -> BandRecord:
+def diagnose_band(copy: Copy, recipe: Recipe, channel: Channel) -> BandRecord:
     with open_copy(copy) as granule:
-        return diagnosis.diagnose(_read_band(granule, channel), geometry, recipe.detection).record
+        geometry, guide = references.geometry_for(granule, channel), references.guide_for(granule, channel)
+        return diagnosis.diagnose(references.read_band(granule, channel), geometry, recipe.detection, guide).record
 
 
-def correct_band(
-    copy: Copy, platform: str, channel: Channel, geometry: ScanGeometry, recipe: Recipe, guide: BandRecord | None
-) -> BandRecord:
-    """Save the band's result, and return its record. `guide` is that of a band which is clean or corrected by now."""
-    trials, gate = recipe.trials(platform, channel), recipe.gate_for(platform, channel)
-    with sharing_cores():
-        band, guide_band, neighbour = read_with_helpers(copy, channel, guide)
-        result = correction.correct_band(
-            band, geometry, trials, gate, recipe.detection, guide=guide_band, neighbour=neighbour
-        )
+def correct_band(copy: Copy, recipe: Recipe, channel: Channel) -> BandRecord:
+    """Save the band's result, and return its record."""
+    with open_copy(copy) as granule:
+        result = references.corrected(granule, channel, recipe)
     result.save(copy.path.parent)
     return result.record
-
-
-def read_with_helpers(copy: Copy, channel: Channel, guide: BandRecord | None) -> tuple[Band, Band | None, Band | None]:
-    """A band, the guide that tells cloud from stripe in it, and the neighbour that checks its correction."""
-    with open_copy(copy) as granule:
-        guide_band = _as_corrected(granule, BandResult.load(copy.path.parent, guide)) if guide else None
-        return _read_band(granule, channel), guide_band, _read_neighbour(granule, channel)
-
-
-def _read_band(granule: Granule, channel: Channel) -> Band:
-    return Band(channel, granule.counts(channel), granule.table(channel))
-
-
-def _as_corrected(granule: Granule, result: BandResult) -> Band:
-    channel = granule.header.channel(result.record.band)
-    counts = granule.counts(channel) if result.counts is None else result.counts
-    return Band.with_flags(channel, counts, granule.table(channel), result.flags)
-
-
-def _read_neighbour(granule: Granule, channel: Channel) -> Band | None:
-    """As it came, so that it is the same whichever bands are selected."""
-    neighbour = neighbour_of(channel, granule.header.channels)
-    if neighbour is None or not _has_table(granule, neighbour):
-        return None
-    return _read_band(granule, neighbour)
 
 
 def _has_table(granule: Granule, channel: Channel) -> bool:
@@ -110,7 +82,7 @@ def _has_table(granule: Granule, channel: Channel) -> bool:
     return True
 
 
-def write_product(copy: Copy, geometry: ScanGeometry, bands: tuple[BandRecord, ...], recipe: Recipe) -> Path:
+def write_product(copy: Copy, bands: tuple[BandRecord, ...], recipe: Recipe) -> Path:
     """From the results that `correct_band` has saved."""
     folder = copy.path.parent
     with open_copy(copy) as granule:
@@ -120,12 +92,15 @@ def write_product(copy: Copy, geometry: ScanGeometry, bands: tuple[BandRecord, .
         if (free := shutil.disk_usage(folder).free) < needed:
             raise OSError(f"no space left in {folder.parents[1]}: {free} bytes are free and {needed} needed")
         wanted = [c for c in channels_at(platform, header.name.resolution) if recipe.selects(platform, c)]
+        channels = sorted((header.channel(band.band) for band in bands), key=lambda channel: channel.number)
+        has_both_kinds = channels[-1].infrared and not channels[0].infrared
         record = ProductRecord(
             granule=str(header.name),
             input_sha256=copy.sha256,
             software=_SOFTWARE,
             settings=recipe.resolved(platform, [header.channel(band.band) for band in bands]),
-            geometry=geometry,
+            geometry=references.geometry_for(granule, channels[-1]),
+            solar_geometry=references.geometry_for(granule, channels[0]) if has_both_kinds else None,
             bands=bands,
             missing_bands=tuple(channel.name for channel in wanted if channel not in header.channels),
             nsmc_quality=nsmc_quality(granule),

@@ -41,7 +41,7 @@ def inspect_granule(source: str, settings: Settings) -> tuple[Header, ScanGeomet
         channels = tuple(c for c in header.channels if c.infrared or settings.selects(header.name.platform, c))
         channels = channels or header.channels
         geometry = survey(worker, copy, channels)
-        records = [worker.run(steps.diagnose_band, copy, channel, geometry, settings) for channel in channels]
+        records = [worker.run(steps.diagnose_band, copy, settings, channel) for channel in channels]
     return header, geometry, records
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from destripe_core.agri.errors import BadGranule
-from destripe_core.agri.instrument import band_name, guide_among
+from destripe_core.agri.instrument import band_name
 from destripe_core.arrays import Doubles, Field, split_missing
 from destripe_core.comparison import Contender, Subject, compare
 from destripe_core.figures.comparison import draw_comparison
@@ -24,7 +24,7 @@ from destripe_core.methods import METHODS, parse_parameters
 from destripe_core.quality.gate import Gate
 from destripe_core.records import Metrics
 
-from ..granule import reading, steps
+from ..granule import reading, references
 from ..granule.bands import survey
 from ..granule.fetch import Copy, fetch
 from ..granule.tools import fetched
@@ -96,14 +96,10 @@ def _granule_subject(
     channels = {channel.name: channel for channel in header.channels}
     if band is None or (channel := channels.get(band_name(band))) is None:
         raise SettingsError(f"give --band, one of {', '.join(channels)}")
-    # As in a run: the geometry comes from all the selected bands, and the guide is corrected first.
-    platform, guide = header.name.platform, None
-    selected = tuple(other for other in header.channels if settings.selects(platform, other))
-    geometry = survey(worker, copy, tuple(dict.fromkeys((*selected, channel))))
-    if (lead := guide_among(selected)) and lead != channel and channel.thermal:
-        record = worker.run(steps.correct_band, copy, platform, lead, geometry, settings, None)
-        guide = record if record.is_sound else None
-    own, guide_band, neighbour = steps.read_with_helpers(copy, channel, guide)
+    platform, geometry = header.name.platform, survey(worker, copy, (channel,))
+    with reading.open_copy(copy) as granule:
+        own, guide_band = references.read_band(granule, channel), references.guide_for(granule, channel)
+        neighbour = references.neighbour_for(granule, channel)
     subject = Subject.of(own, geometry, truth, guide_band.field() if guide_band else None, neighbour)
     configured = {trial.method: trial.parameters for trial in settings.trials(platform, channel)[:1]}
     return subject, configured, settings.gate_for(platform, channel)
