@@ -1,4 +1,4 @@
-"""Reading and writing whole 2-D datasets.
+"""Reading 2-D datasets, whole or in part, and writing them.
 
 HDF5 compresses with zlib, one chunk at a time. For the usual storage, deflate with or without shuffle, the chunks go
 through libdeflate instead, which is about three times as fast and runs on all cores. Any other storage is left to h5py.
@@ -27,6 +27,8 @@ LEVEL = 6
 _SMALLEST_CHUNK = 4096
 
 Corner = tuple[int, int]
+# Rows and columns, each with its start and stop, and within the image.
+Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
@@ -84,29 +86,45 @@ class Codec:
         """Where each chunk of a dataset begins."""
         return list(product(range(0, shape[0], self.shape[0]), range(0, shape[1], self.shape[1])))
 
-    def window(self, corner: Corner) -> tuple[slice, slice]:
+    def window(self, corner: Corner) -> Window:
         return np.s_[corner[0] : corner[0] + self.shape[0], corner[1] : corner[1] + self.shape[1]]
 
 
-def read_array(dataset: h5py.Dataset) -> NDArray[Any]:
-    """All the values, in native byte order."""
+def whole_chunks(window: Window, chunks: tuple[int, ...], shape: tuple[int, ...]) -> Window:
+    """The smallest block of whole chunks that holds a window.
+
+    >>> whole_chunks(np.s_[250:350, 0:9], chunks=(200, 500), shape=(390, 500))
+    (slice(200, 390, None), slice(0, 500, None))
+    """
+    rows, columns = (
+        slice(part.start // chunk * chunk, min(-(-part.stop // chunk) * chunk, side))
+        for part, chunk, side in zip(window, chunks, shape, strict=True)
+    )
+    return rows, columns
+
+
+def read_array(dataset: h5py.Dataset, block: Window | None = None) -> NDArray[Any]:
+    """All the values, or those of a block of `whole_chunks`, in native byte order."""
     codec, native = Codec.of(dataset), dataset.dtype.newbyteorder("=")
     if codec and dataset.id.get_num_chunks() == len(codec.corners(dataset.shape)):
         # HDF5 has the last word on a chunk that does not decode: it may store edge chunks unfiltered, for one.
         with suppress(ValueError):
-            return _decoded(dataset, codec, np.empty(dataset.shape, native))
-    return np.asarray(dataset[()]).astype(native, copy=False)
+            return _decoded(dataset, codec, block or np.s_[0 : dataset.shape[0], 0 : dataset.shape[1]])
+    return np.asarray(dataset[block or ()]).astype(native, copy=False)
 
 
-def _decoded(dataset: h5py.Dataset, codec: Codec, out: NDArray[Any]) -> NDArray[Any]:
+def _decoded(dataset: h5py.Dataset, codec: Codec, block: Window) -> NDArray[Any]:
+    rows, columns = block
+    out = np.empty((rows.stop - rows.start, columns.stop - columns.start), dataset.dtype.newbyteorder("="))
+
     def place(corner: Corner) -> None:
-        skipped_filters, stored = dataset.id.read_direct_chunk(corner)
+        skipped_filters, stored = dataset.id.read_direct_chunk((rows.start + corner[0], columns.start + corner[1]))
         if skipped_filters:
             raise ValueError("a chunk is stored without its filters")
         target = out[codec.window(corner)]
         target[...] = codec.decode(stored)[: target.shape[0], : target.shape[1]]
 
-    parallel_map(place, codec.corners(dataset.shape))
+    parallel_map(place, codec.corners(out.shape))
     return out
 
 

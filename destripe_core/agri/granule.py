@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -27,6 +28,7 @@ from destripe_core.parallel.threads import parallel_map
 from destripe_core.result import mapped
 
 PRODUCT_GROUP = "Destriping"
+_COEFFICIENTS = "CALIBRATION_COEF(SCALE+OFFSET)"
 _KEPT = "{}-original.npy"
 # A name gives the slot and the attributes the true time, which lies within minutes of it.
 _CLOCK_TOLERANCE = timedelta(hours=1)
@@ -50,11 +52,7 @@ class Granule:
         if self.cache and (kept := self.cache / _KEPT.format(channel.name)).exists():
             return mapped(kept)
         with blaming_the_file(f"band {channel.name}"):
-            values = read_array(self.counts_dataset(channel))
-        # Signed 16-bit storage holds the same bits, with the fill codes read as -1 and -2.
-        if values.itemsize != 2 and not 0 <= values.min() <= values.max() < 2**16:
-            raise BadGranule(f"band {channel.name} holds counts beyond 16 bits")
-        return values.astype(np.uint16, copy=False)
+            return as_counts(read_array(self.counts_dataset(channel)), channel)
 
     def table(self, channel: Channel) -> NDArray[np.float32]:
         """Calibrated values by count; NaN where the file has none or declares the count out of range."""
@@ -69,6 +67,19 @@ class Granule:
         if declared.size == 2 and declared.dtype.kind in "iuf" and 0 <= declared[0] < declared[1] < 2**16:
             table[: int(declared[0])] = table[int(declared[1]) + 1 :] = np.nan
         return table
+
+    def scale_and_offset(self, channel: Channel) -> tuple[float, float]:
+        """What turns an infrared band's counts into radiance. There is a row for each channel, or for each present."""
+        dataset = next((each for path, each in self.datasets.items() if path.upper().endswith(_COEFFICIENTS)), None)
+        if dataset is None or dataset.dtype.kind != "f" or dataset.ndim != 2 or dataset.shape[1] != 2:
+            raise BadGranule(f"the file has no usable {_COEFFICIENTS}, and so no radiance")
+        numbers = list(self.count_paths)
+        row = numbers.index(channel.number) if len(dataset) == len(numbers) else channel.number - 1
+        if row >= len(dataset):
+            raise BadGranule(f"{_COEFFICIENTS} has no row for {channel.name}")
+        with blaming_the_file(_COEFFICIENTS):
+            scale, offset = dataset[row].tolist()
+        return scale, offset
 
     def unpack(self, channels: Collection[Channel]) -> None:
         """Decode every dataset, so that damage is found before any work and is never published in a product.
@@ -90,9 +101,16 @@ class Granule:
         parallel_map(decode, paths, bands_at_once(self.header.shape))
 
 
+def as_counts(stored: NDArray[Any], channel: Channel) -> NDArray[np.uint16]:
+    """Signed 16-bit storage holds the same bits, with the fill codes read as -1 and -2."""
+    if stored.itemsize != 2 and not 0 <= stored.min() <= stored.max() < 2**16:
+        raise BadGranule(f"band {channel.name} holds counts beyond 16 bits")
+    return stored.astype(np.uint16, copy=False)
+
+
 @contextmanager
-def open_granule(path: Path, file_name: str | None = None, cache: Path | None = None) -> Iterator[Granule]:
-    """Open a granule read-only. `file_name` is the name it was delivered under, if `path` is a copy.
+def open_granule(path: Path | BinaryIO, file_name: str | None = None, cache: Path | None = None) -> Iterator[Granule]:
+    """Open a granule read-only. `file_name` is the name it was delivered under, if `path` is a copy or a stream.
 
     Raises:
         BadGranule: It is damaged, foreign, or not what its name says.
@@ -101,7 +119,7 @@ def open_granule(path: Path, file_name: str | None = None, cache: Path | None = 
     with open_checked(path) as (file, datasets):
         with blaming_the_file("the file's metadata"):
             root = file["/"]  # A file opens it anew for each attribute.
-            name = _identify(root, file_name or path.name)
+            name = _identify(root, file_name or Path(path.name).name)
             counts, tables = _numbered(datasets, "NOMChannel"), _numbered(datasets, "CALChannel")
             header = _header(root, name, {number: datasets[path] for number, path in counts.items()})
         yield Granule(header, file, datasets, counts, tables, cache)

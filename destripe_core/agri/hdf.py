@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 
@@ -24,20 +25,20 @@ _OTHER_FORMATS = {
 
 
 @contextmanager
-def open_checked(path: Path) -> Iterator[tuple[h5py.File, dict[str, h5py.Dataset]]]:
-    """The file, read-only, and all its datasets by path."""
-    with path.open("rb") as stream:
+def open_checked(source: Path | BinaryIO) -> Iterator[tuple[h5py.File, dict[str, h5py.Dataset]]]:
+    """The file, read-only, and all its datasets by path. A stream must be at its start, and able to seek."""
+    with source.open("rb") if isinstance(source, Path) else nullcontext(source) as stream:
         head = stream.read(256)
     if not head:
         raise BadGranule("the file is empty")
-    if not h5py.is_hdf5(path):
-        head = head.removeprefix(b"\xef\xbb\xbf").lstrip()
-        kind = next((f": it is {kind}" for magic, kind in _OTHER_FORMATS.items() if head.startswith(magic)), "")
-        raise BadGranule(f"not an HDF5 file{kind}")
     with blaming_the_file("the file's header"):
         try:
-            file = _opened(path)
+            file = _opened(source) if isinstance(source, Path) else h5py.File(source, "r")
         except OSError as error:
+            if "file signature not found" in str(error):
+                head = head.removeprefix(b"\xef\xbb\xbf").lstrip()
+                kind = next((f": it is {kind}" for magic, kind in _OTHER_FORMATS.items() if head.startswith(magic)), "")
+                raise BadGranule(f"not an HDF5 file{kind}") from None
             if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
                 raise BadGranule(f"the file is truncated: {sizes[1]} of {sizes[2]} bytes") from error
             raise

@@ -35,6 +35,12 @@ class Projection:
         latitude = np.degrees(np.arctan2(flattening * up, np.hypot(towards, aside)))
         return self.longitude_degrees + np.degrees(np.arctan2(aside, towards)), latitude
 
+    def shows_earth(self, east: Angles, north: Angles) -> NDArray[np.bool_]:
+        """Whether these angles are within the limb."""
+        flattening = (self.equator_metres / self.pole_metres) ** 2
+        ahead, width = np.cos(east) * np.cos(north), np.cos(north) ** 2 + flattening * np.sin(north) ** 2
+        return np.asarray((self._distance * ahead) ** 2 >= width * self._tangent_squared)
+
     def limb(self, points: int) -> tuple[Angles, Angles]:
         """The angles of the Earth's edge, all the way round."""
         turn = np.linspace(0, 2 * np.pi, points, endpoint=False)

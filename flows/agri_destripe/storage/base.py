@@ -86,6 +86,12 @@ class Store(ABC):
     def open(self, key: str) -> AbstractContextManager[tuple[BinaryIO, Entry]]:
         """Raises FileNotFoundError if there is no such key."""
 
+    def read_part(self, key: str, start: int, stop: int) -> tuple[bytes, str]:
+        """The bytes from `start` up to `stop`, and the version that they belong to."""
+        with self.open(key) as (stream, entry):
+            stream.seek(start)
+            return stream.read(stop - start), entry.version
+
     @abstractmethod
     def write(self, key: str, content: bytes | Path, expect: str | None = None) -> str:
         """Store durably and return the new version. Raises `Conflict` if `expect` is given and is not the old one."""

@@ -120,6 +120,14 @@ class S3Store(Store):
             with closing(response["Body"]) as body:
                 yield body, self._described(key, response)
 
+    def read_part(self, key: str, start: int, stop: int) -> tuple[bytes, str]:
+        with explained(self.location(key)):
+            response = self._s3.get_object(**self._where, Key=self.prefix + key, Range=f"bytes={start}-{stop - 1}")
+            with closing(response["Body"]) as body:
+                content = body.read()
+        # HTTP lets a server answer with the whole.
+        return content if "ContentRange" in response else content[start:stop], response["ETag"]
+
     def write(self, key: str, content: bytes | Path, expect: str | None = None) -> str:
         checked_key(key)
         if expect is None:
