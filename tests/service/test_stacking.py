@@ -136,6 +136,7 @@ def test_a_dask_name_changes_with_the_values(place, change, tmp_path, monkeypatc
     source = deliver(place, slight=True)
     (config := tmp_path / "settings.toml").write_text("")
     before = opened(source, chunks={}, config=config)
+    before.compute()  # From now on it has a copy of its own.
     assert opened(source, chunks={}, config=config)["C09"].data.name == before["C09"].data.name
     if change == "file":
         config.write_text('[defaults]\nmethod = "none"')

@@ -64,7 +64,7 @@ def test_a_refused_band_is_warned_of_and_keeps_its_stripes(granule, out):
     candidate = agri_destripe.process(granule, out, settings=STRICT).candidate
     for path, settings in ((granule, STRICT), (candidate, None)):
         with pytest.warns(agri_destripe.BandRefused, match="the gate refused C14.*noise_reduction"):
-            dataset = opened(path, settings=settings)
+            dataset = opened(path, settings=settings).load()
         np.testing.assert_array_equal(dataset["C14"], by_satpy(granule, "C14"))
         assert (dataset.attrs["refused_bands"], dataset["C09"].attrs["destriping"]) == ("C14", "corrected")
         assert dataset["C14"].attrs["error_left_counts"] > 2

@@ -14,8 +14,10 @@ from xarray.backends import BackendEntrypoint
 class AgriBackend(BackendEntrypoint):
     """Opens an FY-4 AGRI L1 granule with its stripes removed, or a product of agri-destripe. It writes no product.
 
-    `config` and `settings` are those of `agri_destripe.process`, and are refused for a product. The other options are
-    those of `xarray.decode_cf`.
+    No pixel is read until it is needed. A granule's band is corrected then, in a temporary folder that `close` removes.
+
+    `calibration` is "counts" or "radiance", in place of kelvin and reflectance. `config` and `settings` are those of
+    `agri_destripe.process`, and are refused for a product. The other options are those of `xarray.decode_cf`.
     """
 
     description = "FY-4 AGRI Level-1 granules, destriped"
@@ -25,6 +27,7 @@ class AgriBackend(BackendEntrypoint):
         filename_or_obj: Any,
         *,
         drop_variables: str | Iterable[str] | None = None,
+        calibration: Literal["counts", "radiance"] | None = None,
         config: str | os.PathLike[str] | None = None,
         settings: Mapping[str, object] | None = None,
         mask_and_scale: bool = True,
@@ -36,19 +39,27 @@ class AgriBackend(BackendEntrypoint):
     ) -> xarray.Dataset:
         # Imported here, so that a program which opens other files with xarray does not wait for them.
         from ..settings import load_settings
-        from .cf import as_dataset, variables_of
-        from .dask_names import named_by_content
+        from .calibration import CALIBRATIONS
+        from .cf import as_dataset, with_outcomes
         from .grid import with_satellite_index
-        from .loading import load_bands
+        from .loading import open_bands
 
         if not isinstance(filename_or_obj, str | os.PathLike):
             raise TypeError(f"this engine takes a path or an s3:// URI, not a {type(filename_or_obj).__name__}")
+        if calibration not in CALIBRATIONS:
+            raise ValueError(
+                f'calibration is "counts", "radiance", or None for kelvin and reflectance; not {calibration!r}'
+            )
         in_force = load_settings(None if config is None else Path(config), **(settings or {}))
-        loaded = load_bands(os.fspath(filename_or_obj), in_force, has_own_settings=bool(config or settings))
+        location, has_own_settings = os.fspath(filename_or_obj), bool(config or settings)
+        opened = open_bands(location, in_force, calibration, masked=mask_and_scale, has_own_settings=has_own_settings)
         dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
-        dropped |= {name for band in loaded.bands if band.channel.name in dropped for name in variables_of(band)}
+        bands = {band: units for band, units in opened.bands.items() if band.channel.name not in dropped}
+        for band in bands:
+            if band.is_known():
+                band.warn_if_refused(band.record())
         dataset = xarray.decode_cf(
-            as_dataset(loaded),
+            as_dataset(opened.header, bands),
             mask_and_scale=mask_and_scale,
             decode_times=decode_times,
             decode_timedelta=decode_timedelta,
@@ -56,4 +67,6 @@ class AgriBackend(BackendEntrypoint):
             concat_characters=concat_characters,
             use_cftime=use_cftime,
         )
-        return named_by_content(with_satellite_index(dataset).drop_vars(dropped, errors="ignore"))
+        dataset = with_outcomes(with_satellite_index(dataset).drop_vars(dropped, errors="ignore"), bands)
+        dataset.set_close(opened.source.close)
+        return dataset

@@ -1,4 +1,4 @@
-"""Loaded bands as a dataset under the CF conventions, as a file would hold it before decoding.
+"""An opened file as a dataset under the CF conventions, as a file would hold it before decoding.
 
 Stacking keeps only the first slot's attributes, so what differs between slots is also a variable. Every band has the
 same variables whatever became of it, or appending to a store would leave some short. All are numbers, so that
@@ -7,27 +7,29 @@ arithmetic works on a whole dataset.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray
-from numpy.typing import NDArray
-from xarray.backends import BackendArray
-from xarray.core import indexing
+from numpy.typing import DTypeLike, NDArray
 
 import destripe_core
+from destripe_core.agri.chunks import Window
 from destripe_core.agri.errors import BadGranule
-from destripe_core.agri.instrument import INVALID
-from destripe_core.flags import Flag
+from destripe_core.agri.header import Header
+from destripe_core.arrays import Floats
+from destripe_core.flags import Flag, Flags
 from destripe_core.methods import METHODS
 from destripe_core.records import BandOutcome
 
+from . import lazy
+from .bands import Band
+from .calibration import Calibration
 from .grid import GRID, grid_coordinates
-from .loading import Loaded, LoadedBand
 
-_DIMENSIONS = ("y", "x")
 # A code is a place in one of these. Users' stores hold the codes, so a new meaning goes at the end.
 _OUTCOMES = ("corrected", "clean", "unusable", "refused", "not selected")
 _METHODS = ("none", *METHODS)
@@ -40,30 +42,24 @@ _EPOCH, _TICK, _TIME_UNITS = (
     timedelta(milliseconds=1),
     "milliseconds since 2016-01-01",
 )
+# Smaller chunks than this cost more in dask than it takes to decode them.
+_SMALLEST_DASK_CHUNK = 2**17
 
 
-class _LookedUp(BackendArray):
-    """Counts that are looked up in a table when they are asked for, so that only the counts take memory."""
-
-    def __init__(self, counts: NDArray[np.uint16], table: NDArray[Any]) -> None:
-        self._counts, self._table = counts, table
-        self.shape, self.dtype = counts.shape, table.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        def look_up(basic: tuple[Any, ...]) -> NDArray[Any]:
-            return np.asarray(self._table[self._counts[basic]])
-
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, look_up)
-
-
-def as_dataset(loaded: Loaded) -> xarray.Dataset:
-    header = loaded.header
+def as_dataset(header: Header, bands: Mapping[Band, Calibration]) -> xarray.Dataset:
+    """Without the attributes that tell the bands' outcomes, which `with_outcomes` adds after decoding."""
     if header.projection is None:
         raise BadGranule("neither 'NOMCenterLon' nor the name gives the satellite's longitude")
-    variables = {name: variable for band in loaded.bands for name, variable in variables_of(band).items()}
-    variables["scan_duration"] = _number((header.end - header.start).total_seconds(), "duration of the scan", "s")
-    variables["satellite_longitude"] = _number(
-        header.projection.longitude_degrees, "nominal longitude of the satellite, east", "degrees"
+    variables: dict[str, xarray.Variable] = {}
+    for band, calibration in bands.items():
+        variables |= variables_of(band, calibration)
+    variables["scan_duration"] = xarray.Variable(
+        (), (header.end - header.start).total_seconds(), {"long_name": "duration of the scan", "units": "s"}
+    )
+    variables["satellite_longitude"] = xarray.Variable(
+        (),
+        header.projection.longitude_degrees,
+        {"long_name": "nominal longitude of the satellite, east", "units": "degrees"},
     )
     # A float, since classic netCDF has no integer of 64 bits.
     ticks = float(round((header.start - _EPOCH) / _TICK))
@@ -79,85 +75,136 @@ def as_dataset(loaded: Loaded) -> xarray.Dataset:
         "history": f"opened with agri-destripe {destripe_core.__version__}",
         "time_coverage_start": header.start.isoformat(),
         "time_coverage_end": header.end.isoformat(),
-        "refused_bands": " ".join(band.channel.name for band in loaded.bands if _outcome(band) == "refused"),
     }
     return xarray.Dataset(variables, coordinates, attributes)
 
 
-def variables_of(band: LoadedBand) -> dict[str, xarray.Variable]:
+def with_outcomes(dataset: xarray.Dataset, bands: Collection[Band]) -> xarray.Dataset:
+    """The last step, since xarray's own would turn its variables and attributes into plain ones."""
+    dataset = lazy.kept_lazy(dataset)
+    for band in bands:
+        if (variable := dataset.variables.get(band.channel.name)) is not None:
+            names = ("destriping", "destriping_reason", "method", *_figures(band))
+            outcome = partial(_outcome_attributes, band)
+            variable.attrs = lazy.LateAttributes(variable.attrs, names, outcome, band.is_known, always_listed=True)
+    # Printing a dataset or stacking it lists its attributes, and must not correct every band.
+    refused, are_known = partial(_refused_bands, tuple(bands)), partial(_are_known, tuple(bands))
+    late = lazy.LateAttributes(dataset.attrs, ("refused_bands",), refused, are_known, always_listed=False)
+    lazy.set_attributes(dataset, late)
+    return dataset
+
+
+def variables_of(band: Band, calibration: Calibration) -> dict[str, xarray.Variable]:
     """The band itself, and all that describes it."""
-    name, record = band.channel.name, band.record
-    method = record.method if record else None
+    name = band.channel.name
+    stripes = {
+        "long_name": f"the stripes removed from {name}: the input is {name} plus this",
+        "units": calibration.units,
+    }
     ancillary = {
-        f"{name}_flags": _flags(band),
-        f"{name}_destriping": _code(_outcome(band), _OUTCOMES, f"what became of {name}"),
-        f"{name}_method": _code(method or "none", _METHODS, f"the method that corrected {name}"),
+        f"{name}_flags": band_image(band, partial(flags, band), np.uint8, _flag_attributes(name)),
+        f"{name}_stripes": band_image(band, partial(_stripes, band, calibration), np.float32, stripes),
+        f"{name}_destriping": _code(band, _outcome, _OUTCOMES, f"what became of {name}"),
+        f"{name}_method": _code(band, _method, _METHODS, f"the method that corrected {name}"),
     }
-    attributes = _band_attributes(band)
-    if record:
-        attributes["destriping_reason"] = record.reason
-    if method:
-        attributes["method"] = method
-    quantity, units = ("kelvin", "K") if band.channel.infrared else ("reflectance", "1")
-    for field, meaning, its_units in (
-        (f"amplitude_{quantity}", "rms of the stripes found", units),
-        (f"error_left_{quantity}", "rms of the stripe error left", units),
-        ("error_left_counts", "rms of the stripe error left", "count"),
-    ):
-        value = getattr(record, field) if record else None
-        ancillary[f"{name}_{field}"] = _number(value, f"{meaning} in {name}", its_units)
-        if value is not None:
-            attributes[field] = value
-    attributes["ancillary_variables"] = " ".join(ancillary)
-    table = np.full(2**16, np.nan, np.float32)
-    table[: min(len(band.table), INVALID)] = band.table[:INVALID]
-    return {name: xarray.Variable(_DIMENSIONS, _looked_up(band, table), attributes), **ancillary}
+    for field, (meaning, units) in _figures(band).items():
+        described = {"long_name": f"{meaning} in {name}", "units": units}
+        ancillary[f"{name}_{field}"] = lazy.scalar(partial(_figure, band, field), band.is_known, float, described)
+    attributes = calibration.attributes | {
+        "long_name": f"{name}, {band.channel.wavelength_um} µm",
+        "wavelength_um": band.channel.wavelength_um,
+        "ancillary_variables": " ".join(ancillary),
+    }
+    return {name: band_image(band, partial(_values, band, calibration), calibration.dtype, attributes), **ancillary}
 
 
-def _outcome(band: LoadedBand) -> str:
-    if band.record is None:
+def band_image(
+    band: Band, read: Callable[[Window], NDArray[Any]], dtype: DTypeLike, attributes: dict[str, Any]
+) -> xarray.Variable:
+    """A variable on the band's grid, which is read by window. By default dask follows the chunks of its counts."""
+    variable = lazy.image(read, band.header.shape, dtype, attributes | {"grid_mapping": GRID})
+    if (chunks := band.stored.chunks) and chunks[0] * chunks[1] >= _SMALLEST_DASK_CHUNK:
+        variable.encoding["preferred_chunks"] = dict(zip(lazy.DIMENSIONS, chunks, strict=True))
+    return variable
+
+
+def flags(band: Band, window: Window) -> Flags:
+    """As the dataset gives them."""
+    record, marks = band.record(), band.flags(window)
+    everywhere = np.uint8(0 if record and record.is_sound else _NOT_DESTRIPED)
+    if marks is None:
+        return np.full([len(range(part.start, part.stop, part.step)) for part in window], everywhere)
+    return marks | everywhere
+
+
+def _values(band: Band, calibration: Calibration, window: Window) -> NDArray[Any]:
+    return calibration.values(band.counts(window))
+
+
+def _stripes(band: Band, calibration: Calibration, window: Window) -> Floats:
+    table, corrected = calibration.full_table(), band.counts(window)
+    return table[band.original_counts(window)] - table[corrected]
+
+
+def _outcome(band: Band) -> str:
+    if (record := band.record()) is None:
         return "not selected"
-    return "refused" if band.record.outcome is BandOutcome.PASSTHROUGH else str(band.record.outcome)
+    return "refused" if record.outcome is BandOutcome.PASSTHROUGH else str(record.outcome)
 
 
-def _band_attributes(band: LoadedBand) -> dict[str, Any]:
-    channel = band.channel
-    quantity, units = ("brightness_temperature", "K") if channel.infrared else ("bidirectional_reflectance", "1")
+def _method(band: Band) -> str:
+    record = band.record()
+    return record.method if record and record.method else "none"
+
+
+def _figures(band: Band) -> dict[str, tuple[str, str]]:
+    """The fields of its record that are given, each with its meaning and its units."""
+    quantity, units = ("kelvin", "K") if band.channel.infrared else ("reflectance", "1")
     return {
-        "standard_name": f"toa_{quantity}",
-        "long_name": f"{channel.name}, {channel.wavelength_um} µm",
-        "units": units,
-        "wavelength_um": channel.wavelength_um,
-        "grid_mapping": GRID,
-        "destriping": _outcome(band),
+        f"amplitude_{quantity}": ("rms of the stripes found", units),
+        f"error_left_{quantity}": ("rms of the stripe error left", units),
+        "error_left_counts": ("rms of the stripe error left", "count"),
     }
 
 
-def _flags(band: LoadedBand) -> xarray.Variable:
-    attributes = {
+def _figure(band: Band, field: str) -> float:
+    value = getattr(band.record(), field, None)
+    return np.nan if value is None else float(value)
+
+
+def _outcome_attributes(band: Band) -> dict[str, Any]:
+    attributes: dict[str, Any] = {"destriping": _outcome(band)}
+    if record := band.record():
+        attributes |= {"destriping_reason": record.reason, "method": record.method}
+        attributes |= {field: getattr(record, field) for field in _figures(band)}
+    return {name: value for name, value in attributes.items() if value is not None}
+
+
+def _refused_bands(bands: Sequence[Band]) -> dict[str, str]:
+    return {"refused_bands": " ".join(band.channel.name for band in bands if _outcome(band) == "refused")}
+
+
+def _are_known(bands: Sequence[Band]) -> bool:
+    return all(band.is_known() for band in bands)
+
+
+def _flag_attributes(name: str) -> dict[str, Any]:
+    return {
         "standard_name": "status_flag",
-        "long_name": f"do not trust a pixel of {band.channel.name} unless this is 0",
+        "long_name": f"do not trust a pixel of {name} unless this is 0",
         "flag_masks": np.array([*Flag, _NOT_DESTRIPED], np.uint8),
         "flag_meanings": " ".join([*(flag.meaning for flag in Flag), "not_destriped"]),
-        "grid_mapping": GRID,
     }
-    everywhere = np.uint8(0 if band.record and band.record.is_sound else _NOT_DESTRIPED)
-    values = _looked_up(band, np.full(2**16, everywhere)) if band.flags is None else band.flags | everywhere
-    return xarray.Variable(_DIMENSIONS, values, attributes)
 
 
-def _looked_up(band: LoadedBand, table: NDArray[Any]) -> indexing.LazilyIndexedArray:
-    return indexing.LazilyIndexedArray(_LookedUp(band.counts, table))
-
-
-def _code(meaning: str, meanings: Sequence[str], long_name: str) -> xarray.Variable:
+def _code(band: Band, meaning_of: Callable[[Band], str], meanings: Sequence[str], long_name: str) -> xarray.Variable:
     attributes = {
         "long_name": long_name,
         "flag_values": np.arange(len(meanings), dtype=np.int8),
         "flag_meanings": " ".join(each.replace(" ", "_") for each in meanings),
     }
-    return xarray.Variable((), np.int8(meanings.index(meaning)), attributes)
+    return lazy.scalar(partial(_place, band, meaning_of, meanings), band.is_known, np.int8, attributes)
 
 
-def _number(value: float | None, long_name: str, units: str) -> xarray.Variable:
-    return xarray.Variable((), np.nan if value is None else float(value), {"long_name": long_name, "units": units})
+def _place(band: Band, meaning_of: Callable[[Band], str], meanings: Sequence[str]) -> int:
+    return meanings.index(meaning_of(band))

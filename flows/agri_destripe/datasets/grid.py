@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas
 import xarray
 
+from destripe_core.agri.chunks import Window
 from destripe_core.agri.header import Header
 from destripe_core.agri.projection import Projection, pixel_angles
+from destripe_core.arrays import Floats
+from destripe_core.geometry import ScanGeometry
+from destripe_core.parallel.strips import strips
+
+from . import lazy, recent
 
 GRID, _LONGITUDE = "geostationary", "projection_longitude"
 
@@ -69,4 +77,29 @@ def grid_coordinates(header: Header, projection: Projection) -> dict[str, xarray
     for axis, angles in zip("xy", pixel_angles(header.geometry, header.shape), strict=True):
         attributes = {"standard_name": f"projection_{axis}_coordinate", "units": "m", "axis": axis.upper()}
         coordinates[axis] = xarray.Variable(axis, angles * height, attributes, {"_FillValue": None})
+    nominal = replace(projection, height_metres=height)
+    for name, units in (("latitude", "degrees_north"), ("longitude", "degrees_east")):
+        read = partial(_degrees, name, nominal, header.geometry, header.shape)
+        attributes = {"standard_name": name, "long_name": f"{name} of the pixel's centre", "units": units}
+        coordinates[name] = lazy.image(read, header.shape, np.float32, attributes)
     return coordinates
+
+
+def _degrees(
+    name: str, projection: Projection, geometry: ScanGeometry, shape: tuple[int, int], window: Window
+) -> Floats:
+    """Latitude or longitude, with NaN in space. Both are kept, since xarray compares those of any two slots."""
+
+    def both() -> Floats:
+        east, north = pixel_angles(geometry, shape)
+        east, north = east[window[1]], north[window[0], None]
+        degrees = np.empty((2, len(north), len(east)), np.float32)
+        for rows in strips(degrees.shape[1:]):
+            longitude, latitude = projection.on_earth(east, north[rows])
+            longitude -= 360 * np.floor(longitude / 360 + 0.5)
+            degrees[:, rows] = np.where(projection.shows_earth(east, north[rows]), (latitude, longitude), np.nan)
+        return degrees
+
+    key = geometry, shape, *((part.start, part.stop, part.step) for part in window)
+    latitude, longitude = recent.remembered(projection, key, both)
+    return np.array(latitude if name == "latitude" else longitude)

@@ -20,15 +20,12 @@ import scipy
 import destripe_core
 from destripe_core import diagnosis, kernels
 from destripe_core.agri import product
-from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.footprint import footprint
-from destripe_core.agri.granule import Granule, open_granule
+from destripe_core.agri.granule import open_granule
 from destripe_core.agri.instrument import Channel, channels_at
 from destripe_core.agri.quality_flags import nsmc_quality
 from destripe_core.agri.sizes import bands_at_once
-from destripe_core.arrays import Counts, Floats
 from destripe_core.figures.quicklook import draw_quicklook
-from destripe_core.flags import Flags
 from destripe_core.geometry import ScanGeometry
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord, ProductRecord
@@ -71,15 +68,6 @@ def correct_band(copy: Copy, recipe: Recipe, channel: Channel) -> BandRecord:
         result = references.corrected(granule, channel, recipe)
     result.save(copy.path.parent)
     return result.record
-
-
-def _has_table(granule: Granule, channel: Channel) -> bool:
-    """A band that is not selected needs none."""
-    try:
-        granule.table(channel)
-    except BadGranule:
-        return False
-    return True
 
 
 def write_product(copy: Copy, bands: tuple[BandRecord, ...], recipe: Recipe) -> Path:
@@ -138,25 +126,3 @@ def restore(copy: Copy) -> Path:
     target = copy.path.with_name("original")
     product.restore_original(copy.path, target, copy.file_name)
     return target
-
-
-def read_arrays(copy: Copy, channel: Channel, record: BandRecord | None) -> tuple[Counts, Floats, Flags | None] | None:
-    """A band's counts, table and flags, or None if it has no table. The counts are as they came, unless it is sound.
-
-    `record` is the band's in a product, or the one that `correct_band` gave. A band that was not selected has none.
-    """
-    with open_copy(copy) as granule:
-        if not _has_table(granule, channel):
-            return None
-        if record is None:
-            counts, flags = granule.counts(channel), None
-        elif granule.header.is_product:
-            stored = product.read_record(granule)
-            change = product.read_change(granule, stored, channel.name)
-            counts = change.corrected if record.is_sound else change.original
-            flags = product.read_flags(granule, stored, channel.name) if record.flagged else None
-        else:
-            result = BandResult.load(copy.path.parent, record)
-            counts = result.counts if record.is_sound and result.counts is not None else granule.counts(channel)
-            flags = result.flags
-        return counts, granule.table(channel), flags
