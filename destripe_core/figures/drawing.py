@@ -35,10 +35,22 @@ def show(axes: Axes, image: NDArray[np.floating], title: str, colours: str, low:
 
 
 def as_png(figure: Figure) -> bytes:
-    """With a palette, which keeps it small enough to embed in a report, and with no time or software version."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()  # type: ignore[no-untyped-call]
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
-    stream = io.BytesIO()
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(stream, "PNG")
+    return encode_png(np.asarray(canvas.buffer_rgba()))  # type: ignore[no-untyped-call]
+
+
+def encode_png(rgba: NDArray[np.uint8]) -> bytes:
+    """With a palette, which keeps it small enough to embed in a report, and with no time or software version."""
+    # The palette is fitted to the few distinct colours, which takes a fraction of the time that all pixels would.
+    packed = rgba.view("<u4")[..., 0] & 0xFFFFFF
+    ordered = np.sort(packed, axis=None)  # `np.unique` takes eight times as long.
+    colours = np.append(ordered[0], ordered[1:][ordered[1:] != ordered[:-1]]).astype("<u4")
+    swatches = Image.fromarray(colours.view(np.uint8).reshape(1, -1, 4)[..., :3])
+    fitted = swatches.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    entries = np.zeros(2**24, np.uint8)
+    entries[colours] = np.asarray(fitted)[0]
+    image, stream = Image.fromarray(entries.take(packed)), io.BytesIO()
+    image.putpalette(fitted.getpalette() or [])
+    image.save(stream, "PNG")
     return stream.getvalue()
