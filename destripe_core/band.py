@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from destripe_core.agri.instrument import INVALID, Channel
 from destripe_core.arrays import Counts, Doubles, Field, Floats, Mask
+from destripe_core.error_model import slopes
 from destripe_core.faults.flags import find_flags
 from destripe_core.faults.saturated import piled_up
 from destripe_core.flags import DAMAGE, Flags
@@ -129,11 +130,7 @@ class Band:
     def rms_value_per_count(self) -> float:
         """The table's slope as an rms over the pixels, which turns an rms error in counts into one in its unit."""
         usable = np.flatnonzero(self.usable_counts)
-        reach = max(2, len(usable) // 2000)
-        below, above = (
-            usable[np.clip(np.arange(len(usable)) + shift, 0, len(usable) - 1)] for shift in (-reach, reach)
-        )
-        slope = (self.table[above].astype(np.float64) - self.table[below]) / np.maximum(above - below, 1)
+        slope = slopes(np.where(self.usable_counts[: len(self.table)], self.table, np.nan))[usable].astype(np.float64)
         return float(np.sqrt(np.average(slope * slope, weights=self.histogram[usable])))
 
     def without(self, stripes: Floats, unit: float) -> Counts:

@@ -148,6 +148,7 @@ class BandRecord(Model):
         error_before_counts: The same for the input.
         refusals: Why the gate refused a band on which no method was tried.
         neighbour: The band against which its corrections were checked, if any.
+        error_model_sha256: Of the model of each pixel's error. None for an unusable band, and before version 3.
     """
 
     band: str
@@ -168,6 +169,7 @@ class BandRecord(Model):
     error_left_reflectance: float | None = None
     refusals: tuple[str, ...] = ()
     neighbour: str | None = None
+    error_model_sha256: str | None = None
 
     @property
     def error_before_kelvin(self) -> float | None:

@@ -16,10 +16,11 @@ from destripe_core.agri.chunks import read_array, write_arrays
 from destripe_core.agri.errors import BadGranule, blaming_the_file
 from destripe_core.agri.granule import PRODUCT_GROUP, Granule, open_granule
 from destripe_core.agri.instrument import Channel
-from destripe_core.agri.layers import read_removed, write_flags, write_removed
+from destripe_core.agri.layers import read_errors, read_removed, write_errors, write_flags, write_removed
 from destripe_core.agri.repack import repacked
 from destripe_core.agri.sizes import bands_at_once
 from destripe_core.arrays import Counts
+from destripe_core.error_model import ErrorModel
 from destripe_core.flags import Flags
 from destripe_core.parallel.threads import parallel_map
 from destripe_core.records import PRODUCT_VERSION, BandRecord, ProductRecord
@@ -51,6 +52,8 @@ def write_product(source: Granule, target: Path, record: ProductRecord, results:
         for result in results:
             if result.flags is not None:
                 write_flags(group, result.record.band, result.flags)
+            if result.errors:
+                write_errors(group, result.record.band, result.errors)
 
 
 def _removed(source: Granule, band: str, corrected: Counts) -> NDArray[np.int16]:
@@ -100,8 +103,20 @@ def read_flags(product: Granule, record: ProductRecord, band: str) -> Flags:
     return flags
 
 
+def read_error_model(product: Granule, band: BandRecord) -> ErrorModel | None:
+    """Checked against its recorded digest. None if the record names none."""
+    if not band.error_model_sha256:
+        return None
+    with blaming_the_file(f"the error model of {band.band}"):
+        errors = read_errors(product.datasets[f"{PRODUCT_GROUP}/{band.band}_error_model"])
+        is_as_recorded = errors.digest() == band.error_model_sha256
+    if not is_as_recorded:
+        raise BadGranule(f"the error model of {band.band} is not that which was recorded")
+    return errors
+
+
 def check_product(product: Granule) -> ProductRecord:
-    """The product's record, once each band's original counts and flags have been found to match their digests."""
+    """The product's record, once each band's original counts, flags and errors have matched their digests."""
     record = read_record(product)
 
     def check(band: BandRecord) -> None:
@@ -109,6 +124,7 @@ def check_product(product: Granule) -> ProductRecord:
             read_change(product, record, band.band)
         if band.flagged:
             read_flags(product, record, band.band)
+        read_error_model(product, band)
 
     parallel_map(check, record.bands, bands_at_once(product.header.shape))
     return record
@@ -142,5 +158,5 @@ def write_released(held: Path, target: Path, file_name: str, reason: str) -> Non
         for band in bands:
             counts = candidate.counts(candidate.header.channel(band.band)) if band.original_sha256 else None
             flags = read_flags(candidate, record, band.band) if band.flagged else None
-            results.append(BandResult(band, counts, flags))
+            results.append(BandResult(band, counts, flags, read_error_model(candidate, band)))
         write_product(original, target, record, results)

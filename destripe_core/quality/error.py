@@ -15,6 +15,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -45,8 +46,7 @@ class Correlation(Enum):
     """How an error is shared between pixels, and so what becomes of it in a mean over many."""
 
     WHITE = auto()  # It averages out in both directions.
-    ALONG_LINES = auto()  # It lasts along a line, and is new on the next.
-    ACROSS_LINES = auto()  # It lasts along a line and is shared by the lines around, so it hardly averages out.
+    ALONG_LINES = auto()  # It lasts along a line. It is new on the next, unless the term's `lasting` says otherwise.
     PERIODIC = auto()  # It lasts along a line, and cancels over the lines of a sweep.
 
 
@@ -57,14 +57,22 @@ class Term:
     Attributes:
         variance: A map on [block, row], a table over the levels of the pattern's `Response`, or one number for all.
         pixels: For a map or a table: how much of the image each entry stands for.
+        lasting: `rows` times the variance of its mean over many `rows`, if its correlation alone does not tell that.
     """
 
     name: str
     correlation: Correlation
     variance: Floats | Doubles | float
     pixels: Mask | Doubles | None = None
+    lasting: Floats | Doubles | float | None = None
 
     @property
+    def lasting_variance(self) -> Floats | Doubles | float:
+        if self.lasting is not None:
+            return self.lasting
+        return self.variance if self.correlation is Correlation.ALONG_LINES else 0.0
+
+    @cached_property
     def mean(self) -> float:
         if self.pixels is not None and not self.pixels.any():
             return 0.0
@@ -83,17 +91,19 @@ class Expectation:
         estimate: The default method's, with its default parameters.
         hidden: The variance about that estimate.
         unexpected: The variance of noise and interference.
+        terms: Those of both.
     """
 
     estimate: Estimate
     hidden: float
     unexpected: float
+    terms: list[Term]
 
     @classmethod
     def of(cls, analysis: Analysis, noise: Noise) -> Expectation:
         estimate = scanline.estimate(analysis, scanline.Parameters())
-        hidden, unexpected = mean_variance(fit_terms(analysis, estimate)), mean_variance(noise_terms(noise))
-        return cls(replace(estimate, observed=()), hidden, unexpected)
+        of_fit, of_noise = fit_terms(analysis, estimate), noise_terms(analysis, noise)
+        return cls(replace(estimate, observed=()), mean_variance(of_fit), mean_variance(of_noise), of_fit + of_noise)
 
 
 def fit_terms(analysis: Analysis, estimate: Estimate) -> list[Term]:
@@ -101,25 +111,27 @@ def fit_terms(analysis: Analysis, estimate: Estimate) -> list[Term]:
     terms = _undetected(analysis) + _pattern_fit(analysis) + _fault_fit(analysis)
     if not estimate.observed:
         return [*terms, _whole_drift(analysis)]
-    return [*terms, _hidden_drift(analysis, estimate.observed), _misjudged_drift(analysis)]
+    hidden = _hidden_drift(analysis, estimate.observed)
+    return [*terms, hidden, _misjudged_drift(analysis, hidden)]
 
 
 def untouched_terms(analysis: Analysis) -> list[Term]:
     """The stripes of an image that is left alone: all that was measured, and what the evidence leaves possible."""
     pattern = (analysis.detection.pattern_amplitude / analysis.field.unit) ** 2
-    terms = [Term("pattern", Correlation.PERIODIC, pattern), _whole_drift(analysis), *_undetected(analysis)]
+    terms = [_like_the_pattern(analysis, "pattern", pattern), _whole_drift(analysis), *_undetected(analysis)]
     if analysis.faults.layer is not None:
         terms.append(_map(analysis, "faults", Correlation.ALONG_LINES, np.square(analysis.faults.layer)))
     return terms + _uncertain_stretches(analysis)
 
 
-def noise_terms(noise: Noise) -> list[Term]:
+def noise_terms(analysis: Analysis, noise: Noise) -> list[Term]:
     """What is measured, but no method subtracts."""
+    sweeps, dead = noise.sweep_variance, noise.dead_variance
     return [
         Term("noisy detector", Correlation.WHITE, noise.detector_variance),
         Term("interference", Correlation.WHITE, noise.interference_variance),
-        Term("drift of sweeps", Correlation.ACROSS_LINES, noise.sweep_variance),
-        Term("offset of the live detectors", Correlation.ACROSS_LINES, noise.dead_variance),
+        Term("drift of sweeps", Correlation.ALONG_LINES, sweeps, lasting=sweeps * analysis.geometry.detectors),
+        Term("offset of the live detectors", Correlation.ALONG_LINES, dead, lasting=dead * analysis.field.shape[0]),
     ]
 
 
@@ -127,11 +139,20 @@ def untouched_error(analysis: Analysis, noise: Noise, variance: float) -> float:
     """The rms in counts of a band that is left alone, given the `variance` of its stripes."""
     # Nothing is rounded anew. But whole counts turn a stripe of a fraction of one into a larger error, if there is one.
     rounding = min(analysis.detection.amplitude**2, 1 / 12)
-    return float((analysis.field.unit**2 * (variance + mean_variance(noise_terms(noise))) + rounding) ** 0.5)
+    return float((analysis.field.unit**2 * (variance + mean_variance(noise_terms(analysis, noise))) + rounding) ** 0.5)
 
 
 def _map(analysis: Analysis, name: str, correlation: Correlation, variance: Floats | Doubles) -> Term:
     return Term(name, correlation, np.asarray(variance, np.float32), analysis.ripple.quietness > 0)
+
+
+def _like_the_pattern(analysis: Analysis, name: str, variance: float) -> Term:
+    """With this mean, and largest at the levels where the pattern is: for errors of gain, in the brightest pixels."""
+    fitted = analysis.pattern.response
+    if fitted is None:
+        return Term(name, Correlation.PERIODIC, variance)
+    power, shares = np.square(fitted.by_level).sum(axis=(0, 1)) + 1e-30, fitted.shares(analysis.field.sample)
+    return Term(name, Correlation.PERIODIC, variance * power / np.average(power, weights=shares), shares)
 
 
 def _undetected(analysis: Analysis) -> list[Term]:
@@ -141,7 +162,7 @@ def _undetected(analysis: Analysis) -> list[Term]:
     standard_error = float(analysis.drift.persistence.variance / np.sqrt(independent_blocks))
     return [
         Term("undetected drift", Correlation.ALONG_LINES, standard_error),
-        Term("unfitted pattern", Correlation.PERIODIC, _unfitted_pattern(analysis)),
+        _like_the_pattern(analysis, "unfitted pattern", _unfitted_pattern(analysis)),
     ]
 
 
@@ -183,9 +204,9 @@ def _pattern_fit(analysis: Analysis) -> list[Term]:
     misplaced = _LINES_MISPLACED * by_level.mean**0.5 * float(np.linalg.norm(pattern.amplitudes))
     return [
         by_level,
-        Term("misplaced lines", Correlation.PERIODIC, misplaced),
-        Term("local pattern", Correlation.PERIODIC, pattern.local_power),
-        Term("unfitted images", Correlation.PERIODIC, _IMAGES_UNFITTED * float(images.sum())),
+        _like_the_pattern(analysis, "misplaced lines", misplaced),
+        _like_the_pattern(analysis, "local pattern", pattern.local_power),
+        _like_the_pattern(analysis, "unfitted images", _IMAGES_UNFITTED * float(images.sum())),
     ]
 
 
@@ -213,12 +234,16 @@ def _whole_drift(analysis: Analysis) -> Term:
     return _map(analysis, "drift", Correlation.ALONG_LINES, analysis.lines.nearest(analysis.drift.variance))
 
 
-def _misjudged_drift(analysis: Analysis) -> Term:
-    """The filter was built on a variance of the drift that was itself measured through the scene's ripple."""
+def _misjudged_drift(analysis: Analysis, hidden: Term) -> Term:
+    """The filter was built on a variance of the drift that was itself measured through the scene's ripple.
+
+    That costs most where most of the drift stays `hidden`.
+    """
     model = analysis.drift
     usual = ndimage.median_filter(model.variance, 5).mean()  # A single restless line stands clear of the scene.
     variance = _DRIFT_MISJUDGED * float(np.sqrt(usual * model.persistence.variance))
-    return Term("misjudged drift", Correlation.ALONG_LINES, variance)
+    by_place = hidden.variance * (variance / max(hidden.mean, 1e-30))
+    return Term("misjudged drift", Correlation.ALONG_LINES, by_place, hidden.pixels, lasting=variance)
 
 
 def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]) -> Term:
@@ -240,4 +265,4 @@ def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]
     variance = analysis.lines.nearest(analysis.drift.variance)
     information = np.maximum(ndimage.uniform_filter(weight, _REACH) * variance, np.float32(_INFORMATION[0]))
     share = np.exp(np.interp(np.log(information), np.log(_INFORMATION), np.log(shares)))
-    return _map(analysis, "hidden drift", Correlation.ACROSS_LINES, variance * share)
+    return replace(_map(analysis, "hidden drift", Correlation.ALONG_LINES, variance * share), lasting=variance)
