@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,9 +12,10 @@ from PIL import Image
 
 from agri_destripe.settings import load_settings
 from tests.settings_page import page
-from tests.support import ROOT
+from tests.support import ROOT, SLIGHT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUN_ON_THEIR_OWN = ("getting-started", "prefect", "satpy", "tutorial")
 
 
 def blocks(language, pages=PAGES):
@@ -40,9 +42,17 @@ def test_getting_started_runs_from_top_to_bottom(api, tmp_path):
 def test_the_python_examples_run():
     """Those of prefect.md need a worker, and are among the system tests."""
     names = {}
-    for code in blocks("python", [path for path in PAGES if path.stem not in ("getting-started", "prefect")]):
+    for code in blocks("python", [path for path in PAGES if path.stem not in RUN_ON_THEIR_OWN]):
         exec(code, names)
     assert names["result"].detection.striped
+
+
+def test_the_satpy_page_runs():
+    replace(SLIGHT, bands=(2, 9, 12, 13, 14)).write(Path("inbox"))
+    names = {}
+    for code in blocks("python", [ROOT / "docs/satpy.md"]):
+        exec(code, names)
+    assert Image.open("dust.png").size == (128, 64) and names["trusted"].notnull().all()
 
 
 @pytest.mark.parametrize("text", blocks("toml"), ids=lambda text: text[:12])
