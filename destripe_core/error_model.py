@@ -20,13 +20,13 @@ from numpy.typing import ArrayLike, NDArray
 from destripe_core.arrays import Counts, Doubles, Floats
 
 Codes = NDArray[np.uint8]
-Window = tuple[slice, slice]
 
 # A byte holds a variance to within 9%, and so an rms to within 4.5%.
 _STEPS_AN_OCTAVE, _CODE_OF_ONE = 4, 128
 _VARIANCES = np.exp2((np.arange(256) - _CODE_OF_ONE) / _STEPS_AN_OCTAVE).astype(np.float32)
-# With a power of 1 / frequency ** 1.3, the variance of the drift's mean falls as 1 / length ** 0.3.
-_FADING = 0.3
+# With a power of 1 / frequency ** 1.3, the variance of the drift's mean falls as 1 / length ** 0.3, from about
+# that length along a line on which it is measured.
+_FADING, _FADING_METRES = 0.3, 128_000
 
 
 def encode(variance: ArrayLike) -> Codes:
@@ -44,7 +44,6 @@ class ErrorModel:
         by_count: At even steps over `count_range`.
         white_share: Of the band's mean variance.
         periodic_share: Likewise.
-        fading_columns: The length along a line from which the error begins to average out.
     """
 
     by_place: Codes
@@ -54,7 +53,6 @@ class ErrorModel:
     tile_columns: int
     white_share: float
     periodic_share: float
-    fading_columns: float
 
     def as_arrays(self) -> dict[str, NDArray[Any]]:
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
@@ -69,17 +67,18 @@ class ErrorModel:
         parts = (array if array.dtype == np.uint8 else array.astype("<f8") for array in self.as_arrays().values())
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
-    def variance(self, counts: Counts, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Floats:
-        """Of the pixels in these rows and columns, which hold these `counts`."""
+    def variance(self, counts: Counts, window: tuple[slice, slice]) -> Floats:
+        """Of the pixels in a window, which hold these `counts`. Its slices have a start and a stop."""
         steps = np.linspace(self.count_range[0], self.count_range[1], len(self.by_count))
         by_count = np.interp(np.arange(2**16), steps, _VARIANCES[self.by_count]).astype(np.float32)
-        return np.asarray(self._at(self.by_place, rows, columns) + by_count[counts])
+        return np.asarray(self._at(self.by_place, window) + by_count[counts])
 
-    def lasting_variance(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Floats:
-        return self._at(self.lasting, rows, columns)
+    def lasting_variance(self, window: tuple[slice, slice]) -> Floats:
+        return self._at(self.lasting, window)
 
-    def _at(self, codes: Codes, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Floats:
-        tiles = np.minimum(columns // self.tile_columns, codes.shape[1] - 1)
+    def _at(self, codes: Codes, window: tuple[slice, slice]) -> Floats:
+        rows, columns = window
+        tiles = np.minimum(np.r_[columns] // self.tile_columns, codes.shape[1] - 1)
         return np.asarray(_VARIANCES[codes[rows]][:, tiles])
 
 
@@ -94,7 +93,7 @@ def slopes(table: Floats) -> Floats:
 
 def variance_of_mean(
     variance: Any, lasting: Any, rows: Any, columns: Any, *,
-    white_share: Any, periodic_share: Any, fading_columns: Any, sweep_rows: Any,
+    white_share: Any, periodic_share: Any, sweep_rows: int, pixel_metres: int,
 ) -> Any:  # fmt: skip
     """Of the mean over `rows` × `columns` pixels. The arguments are numbers, or arrays of any kind that broadcast.
 
@@ -108,4 +107,4 @@ def variance_of_mean(
     on_lines = (1 - white_share - periodic_share) * variance
     # This is `on_lines` for one row, and tends to `lasting / rows`.
     across = on_lines * lasting / (on_lines * (rows - 1) + lasting + 1e-30)
-    return white + periodic + across * (1 + (columns - 1) / fading_columns) ** -_FADING
+    return white + periodic + across * (1 + (columns - 1) * pixel_metres / _FADING_METRES) ** -_FADING

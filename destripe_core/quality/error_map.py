@@ -58,7 +58,6 @@ def error_model(analysis: Analysis, terms: Sequence[Term], error_counts: float) 
         tile_columns=_TILE_BLOCKS * width,
         white_share=share(Correlation.WHITE),
         periodic_share=share(Correlation.PERIODIC),
-        fading_columns=2.0 * width,
     )
 
 

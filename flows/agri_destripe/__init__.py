@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from destripe_core.records import BandRecord
 
+    from .datasets.means import error_of_mean
     from .library import process
     from .orchestration.granule import granule_flow
     from .orchestration.results import outcome_of
@@ -26,10 +27,11 @@ else:
 
 
 __all__ = [
-    "BandRecord", "BandRefused", "NeedsAttention", "Outcome", "SettingsError", "Status", "granule_flow", "outcome_of",
-    "process",
+    "BandRecord", "BandRefused", "NeedsAttention", "Outcome", "SettingsError", "Status", "error_of_mean",
+    "granule_flow", "outcome_of", "process",
 ]  # fmt: skip
 _HOMES = {
+    "error_of_mean": ".datasets.means",
     "process": ".library",
     "granule_flow": ".orchestration.granule",
     "outcome_of": ".orchestration.results",

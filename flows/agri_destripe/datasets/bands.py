@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from destripe_core.agri.chunks import Window
 from destripe_core.agri.granule import PRODUCT_GROUP, Granule, as_counts
 from destripe_core.agri.instrument import Channel
 from destripe_core.arrays import Counts
+from destripe_core.error_model import ErrorModel
 from destripe_core.flags import Flags
 from destripe_core.records import BandOutcome, BandRecord
 from destripe_core.result import BandResult
@@ -30,7 +32,10 @@ class Band(ABC):
     Attributes:
         table: Kelvin or reflectance, by count.
         stored: Its counts in the file.
+        states_errors: False in a product that is older than the model of each pixel's error.
     """
+
+    states_errors = True
 
     def __init__(self, source: Source, granule: Granule, channel: Channel) -> None:
         self.source, self.header, self.channel = source, granule.header, channel
@@ -60,6 +65,10 @@ class Band(ABC):
     def flags(self, window: Window) -> Flags | None:
         """None if no pixel of the whole band is flagged."""
 
+    @abstractmethod
+    def errors(self) -> ErrorModel | None:
+        """Those of its `counts`. None if the band was not judged."""
+
     def warn_if_refused(self, record: BandRecord | None) -> None:
         if record and record.outcome is BandOutcome.PASSTHROUGH:
             granule = self.header.name.label
@@ -75,8 +84,17 @@ class Band(ABC):
 class StoredBand(Band):
     """A product's band, or one of a granule that is not selected. A held candidate has a refused correction in it."""
 
-    def __init__(self, source: Source, granule: Granule, channel: Channel, record: BandRecord | None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        granule: Granule,
+        channel: Channel,
+        record: BandRecord | None,
+        *,
+        states_errors: bool = True,
+    ) -> None:
         super().__init__(source, granule, channel)
+        self.states_errors = states_errors
         self._record = _as_given(record) if record else None
         path = f"{PRODUCT_GROUP}/{channel.name}"
         self._is_changed = bool(record and record.original_sha256)
@@ -103,6 +121,20 @@ class StoredBand(Band):
 
     def flags(self, window: Window) -> Flags | None:
         return self.source.read(self._flags, window) if self._flags else None
+
+    def errors(self) -> ErrorModel | None:
+        return self._errors
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what has been read, so that dask's names stay the same."""
+        return {name: value for name, value in self.__dict__.items() if name != "_errors"}
+
+    @cached_property
+    def _errors(self) -> ErrorModel | None:
+        if self._record is None or not self._record.error_model_sha256:
+            return None
+        with self.source.granule() as granule:
+            return product.read_error_model(granule, self._record)
 
     def _predicted_original(self) -> NDArray[Any]:
         """Release 0.2 could store the removed layer as a prediction, which is worked out for the whole band."""
@@ -145,6 +177,9 @@ class PendingBand(Band):
     def flags(self, window: Window) -> Flags | None:
         flags = self.result().flags
         return None if flags is None else flags[window].copy()
+
+    def errors(self) -> ErrorModel | None:
+        return self.result().errors
 
 
 def warn(text: str, category: type[Warning] = UserWarning) -> None:

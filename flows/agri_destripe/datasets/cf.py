@@ -28,6 +28,7 @@ from destripe_core.records import BandOutcome
 from . import lazy
 from .bands import Band
 from .calibration import Calibration
+from .errors import error_variables
 from .grid import GRID, grid_coordinates
 
 # A code is a place in one of these. Users' stores hold the codes, so a new meaning goes at the end.
@@ -107,6 +108,8 @@ def variables_of(band: Band, calibration: Calibration) -> dict[str, xarray.Varia
         f"{name}_destriping": _code(band, _outcome, _OUTCOMES, f"what became of {name}"),
         f"{name}_method": _code(band, _method, _METHODS, f"the method that corrected {name}"),
     }
+    if band.states_errors:
+        ancillary |= error_variables(band, calibration, partial(band_image, band))
     for field, (meaning, units) in _figures(band).items():
         described = {"long_name": f"{meaning} in {name}", "units": units}
         ancillary[f"{name}_{field}"] = lazy.scalar(partial(_figure, band, field), band.is_known, float, described)

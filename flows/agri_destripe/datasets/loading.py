@@ -44,11 +44,12 @@ def open_bands(
 
 
 def _product_bands(source: Source, granule: Granule) -> list[Band]:
-    records = {record.band: record for record in product.read_record(granule).bands}
+    stored = product.read_record(granule)
+    records = {record.band: record for record in stored.bands}
     if lost := sorted(records.keys() - {channel.name for channel in granule.header.channels}):
         raise BadGranule(f"the product has lost its band {lost[0]}")
     return [
-        StoredBand(source, granule, channel, records.get(channel.name))
+        StoredBand(source, granule, channel, records.get(channel.name), states_errors=stored.format_version >= 3)
         for channel in granule.header.channels
         if channel.name in records or _has_table(granule, channel)
     ]
