@@ -4,6 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import certifi
 import pytest
 from hypothesis import settings
 
@@ -11,6 +12,10 @@ from tests.isolation import isolate
 
 _HOME = tempfile.TemporaryDirectory(prefix="agri-destripe-home-")
 isolate(_HOME.name)
+# No test uses TLS, yet each of Prefect's many clients takes 40 ms to load all the root certificates. One will do.
+_FIRST_ROOT, _END, _ = certifi.contents().partition("-----END CERTIFICATE-----\n")
+os.environ["SSL_CERT_FILE"] = f"{_HOME.name}/root.pem"
+Path(os.environ["SSL_CERT_FILE"]).write_text(_FIRST_ROOT + _END)
 _BATCHES = {"BATCH_SIZE": "100", "FLUSH_INTERVAL": "1"}
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -23,6 +28,14 @@ def _own_folder(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     configure_logs(Logs())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _lasting_workers():
+    """A new worker process costs as much as twenty tiny granules. Its replacement has a test of its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("agri_destripe.granule.worker._MOST_USES", 1000)
+        yield
 
 
 @pytest.fixture(scope="session")
