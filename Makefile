@@ -15,7 +15,7 @@ test: .venv/.with-test  ## Run the tests; they need no system package
 	TMPDIR="$(TEST_TMPDIR)" OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 test-system: .venv/.with-test .venv/.with-system $(WEED)  ## The production shape; needs PostgreSQL and Chromium installed
-	$(BIN)/pytest -m system -n 3 --dist loadscope $(PYTEST_ARGS)
+	$(BIN)/pytest -m system -o testpaths=tests/system -n 3 --dist loadscope $(PYTEST_ARGS)
 
 drill: .venv/.with-test .venv/.with-system $(WEED)  ## 1,000 granules through revisions, releases, kills, races, S3 errors and a Prefect restart
 	$(BIN)/python -m tests.system.drill
