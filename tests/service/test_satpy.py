@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import xarray
 
 from agri_destripe import BandRefused, SettingsError
 from agri_destripe.granule.worker import Worker, steps
@@ -95,12 +96,14 @@ def test_a_resampled_composite_is_that_of_the_product(pair):
 
 
 def test_a_band_is_corrected_when_it_is_loaded_and_once(striped, corrections):
-    scene = scene_of(shutil.copy(striped, "."))  # Scenes of one file would share their work.
+    path = shutil.copy(striped, ".")  # Scenes of one file would share their work.
+    scene = scene_of(path)
     assert "C09" in scene.available_dataset_names() and corrections == []
     for calibration in ("brightness_temperature", "counts"):
         loaded(scene, "C09", calibration=calibration).compute()
-    loaded(scene, "C09_flags").compute()
+    loaded(scene, "C09_error").compute()
     assert corrections == ["C09"]
+    np.testing.assert_array_equal(scene["C09_error"], xarray.open_dataset(path, engine="agri_destripe").C09_error)
 
 
 def test_settings_reach_the_correction(striped, tmp_path):
@@ -116,8 +119,8 @@ def test_a_refused_band_warns_and_is_flagged_and_keeps_its_stripes(striped):
     scene = scene_of(striped, settings=STRICT)
     with pytest.warns(BandRefused, match="C09"):
         band = loaded(scene, "C09", calibration="counts")
+        flags = loaded(scene, "C09_flags").compute()
     np.testing.assert_array_equal(band, counts_of(striped)["C09"])
-    flags = loaded(scene, "C09_flags")
     assert (band.attrs["destriping"], bool(flags.all()), flags.attrs["area"]) == ("refused", True, band.attrs["area"])
 
 
@@ -138,8 +141,12 @@ def test_a_whole_slot_with_the_broadcast_prefix(tmp_path):
     offered = {each["resolution"] for each in scene.available_dataset_ids() if each["name"] == "C02"}
     assert offered == {500, 1000, 2000, 4000}
     np.testing.assert_array_equal(loaded(scene, "solar_zenith_angle"), expected)
-    finest = loaded(scene_of(*paths, settings=SOLAR), "C02").attrs
-    assert finest["resolution"] == 500 and "error_left_reflectance" in finest
+    scene = scene_of(*paths, settings=SOLAR)
+    finest, error = loaded(scene, "C02").attrs, loaded(scene, "C02_error")
+    assert (finest["resolution"], error.attrs["resolution"], error.attrs["units"]) == (500, 500, "%")
+    fractions = xarray.open_dataset(paths[0], engine="agri_destripe", settings=SOLAR).C02_error
+    np.testing.assert_array_equal(error, 100 * fractions)
+    assert finest["error_left_reflectance"] > 0 and (fractions > 0).all()
 
 
 def test_a_band_that_the_file_lacks_is_not_offered_and_spoils_no_other(striped):

@@ -9,6 +9,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ Info = dict[str, Any]
 
 _SATPY_READERS = {"FY4A": "agri_fy4a_l1", "FY4B": "agri_fy4b_l1"}
 # The engine's variables that can be loaded beside each band, as `C09_flags`.
-_LAYERS = ("flags",)
+_LAYERS = ("flags", "error")
 _OUTCOME = re.compile(r"destriping.*|method|amplitude_.*|error_left_.*")
 
 
@@ -63,9 +64,10 @@ class FileHandler(HDF_AGRI_L1):
             raise ValueError(f"{platform} is not supported, only {' and '.join(_SATPY_READERS)}")
         if (system := getattr(filename, "fs", None)) and "file" not in system.protocol:
             raise ValueError(f"this reader takes local files; download {filename}, or open it with xarray")
+        self._open = partial(_open, Path(filename), settings=settings, config=config)
         self._destriped = xarray.Dataset()
         if not filetype_info["file_type"].endswith("_geo"):
-            self._destriped = _open_counts(Path(filename), settings, config)
+            self._destriped = self._open(calibration="counts", mask_and_scale=False)
         super().__init__(filename, filename_info, filetype_info)
 
     def available_datasets(self, configured_datasets: Any = None) -> Iterator[tuple[bool | None, Info]]:
@@ -102,20 +104,19 @@ class FileHandler(HDF_AGRI_L1):
         return any(group + info["file_key"] in self for group in ("", "Data/", "Navigation/"))
 
     def _layer(self, name: str, info: Info) -> xarray.DataArray:
-        layer = self._destriped[name].chunk("auto")
+        layer = self._open()[name].chunk("auto")  # In physical units. It shares its corrections with `_destriped`.
         attributes = {key: value for key, value in layer.attrs.items() if key != "grid_mapping"}
         data = xarray.DataArray(layer.data, dims=layer.dims, attrs=attributes)
+        if attributes.get("units") == "1":  # satpy gives reflectances in per cent.
+            data = data.copy(data=100 * data.data).assign_attrs(units="%")
         self.adjust_attrs(data, info)
         return data
 
 
-def _open_counts(
-    path: Path, settings: Mapping[str, object] | None, config: str | os.PathLike[str] | None
-) -> xarray.Dataset:
+def _open(path: Path, **options: Any) -> xarray.Dataset:
     with warnings.catch_warnings():
         # A slot's finer files hold only solar bands, and it is usual to pass them along with the others.
         warnings.filterwarnings("ignore", "no band of .* is selected")
-        options: Info = {"calibration": "counts", "mask_and_scale": False, "settings": settings, "config": config}
         return xarray.open_dataset(path, engine=AgriBackend, cache=False, **options)
 
 
