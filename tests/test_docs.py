@@ -7,12 +7,14 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
 from PIL import Image
 
 from agri_destripe.settings import load_settings
 from tests.settings_page import page
-from tests.support import ROOT, SLIGHT
+from tests.support import ROOT, SLIGHT, cli
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUN_ON_THEIR_OWN = ("getting-started", "prefect", "satpy", "tutorial")
@@ -53,6 +55,28 @@ def test_the_satpy_page_runs():
     for code in blocks("python", [ROOT / "docs/satpy.md"]):
         exec(code, names)
     assert Image.open("dust.png").size == (128, 64) and names["trusted"].notnull().all()
+
+
+def test_the_tutorial_runs():
+    """On the day's first three slots. Its errors are held against the simulation's truth."""
+    tutorial, names = [ROOT / "docs/tutorial.md"], {}
+    (command,) = blocks("sh", tutorial)
+    assert cli(*command.replace("--count 96", "--count 3").split()[1:]).exit_code == 0
+    for code in blocks("python", tutorial):
+        exec(code, names)
+    names["plt"].close()
+    stored = names["stored"].load()
+    assert dict(stored.sizes) == {"time": 3, "y": 8, "x": 16} and Image.open("day.png").size == (1000, 600)
+    left_out = (256 - stored.C09_pixels).sum(["y", "x"]).values
+    assert names["day"].C09[0, 40, 32:160].isnull().all() and left_out[0] >= 128 and not left_out[1:].any()
+    assert stored.C09_error.notnull().all()
+    assert "geostationary" in stored.variables
+
+    with h5py.File(min(Path("day").glob("*.HDF"))) as file:
+        table = file["Calibration/CALChannel09"][()].astype("f4")
+    truth = np.stack([table[np.load(path)["C09"]] for path in sorted(Path("day/truth").glob("*.npz"))])
+    true_error = (names["day"].C09 - truth).coarsen(y=16, x=16).mean()
+    assert 0.5 < np.sqrt(float((stored.C09_error**2).mean() / (true_error**2).mean())) < 2
 
 
 @pytest.mark.parametrize("text", blocks("toml"), ids=lambda text: text[:12])
