@@ -90,6 +90,14 @@ def test_opening_printing_and_stacking_read_no_pixel(granule, product, decoded, 
     assert (decoded, corrected, scratch()) == ([], [], [])
 
 
+def test_chosen_bands_are_as_in_the_whole_file(granule, product, corrected):
+    chosen = opened(granule, bands=["c10"]).load()
+    assert [name for name in chosen if len(name) == 3] == corrected == ["C10"]
+    xarray.testing.assert_identical(chosen, opened(product, drop_variables=["C02", "C09"]))
+    with pytest.raises(ValueError, match="has no C11, only C02, C09, C10"):
+        opened(granule, bands="C11")
+
+
 def test_a_window_decodes_the_chunks_that_it_touches(product, decoded):
     band, expected = opened(product, calibration="counts")["C09"], counts_of(product)["C09"]
     np.testing.assert_array_equal(band[70:80, 100:140], expected[70:80, 100:140])

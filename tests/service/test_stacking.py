@@ -104,6 +104,17 @@ def test_slots_appended_to_zarr(slots):
     assert_is_the_series(xarray.open_zarr("series.zarr", consolidated=False), slots)
 
 
+def test_slots_appended_to_a_store_that_has_fewer_variables(slots):
+    """As one that was begun with release 0.2 has."""
+    first = slots[0][["C09", "C09_flags"]].drop_vars(["latitude", "longitude"])
+    first.expand_dims("time").to_zarr("series.zarr", consolidated=False)
+    for later in slots[1:]:
+        in_store = list(xarray.open_zarr("series.zarr", consolidated=False))
+        later[in_store].expand_dims("time").to_zarr("series.zarr", append_dim="time", consolidated=False)
+    stored = xarray.open_zarr("series.zarr", consolidated=False)
+    np.testing.assert_array_equal(stored["C09"], [each["C09"] for each in slots])
+
+
 def test_slots_appended_to_netcdf(slots):
     """As `ncrcat` does it: the stored numbers are copied, under the first file's units."""
     for number, dataset in enumerate(slots):
@@ -152,6 +163,12 @@ def test_a_dask_name_changes_with_the_values(place, change, tmp_path, monkeypatc
     for name in ("C09", "C09_flags"):
         np.testing.assert_array_equal((after - before)[name], after[name].values - before[name].values)
     assert abs(after - before)["C09"].max() > 0
+
+
+def test_a_stack_has_one_latitude_and_does_not_compute_it(tmp_path, either_defaults, monkeypatch):
+    monkeypatch.delattr("destripe_core.agri.projection.Projection.on_earth")
+    series = stacked([slot(tmp_path, number) for number in range(2)])
+    assert series["latitude"].dims == series["longitude"].dims == ("y", "x")
 
 
 def test_heights_8_metres_apart_give_one_grid(tmp_path, either_defaults):

@@ -16,8 +16,9 @@ class AgriBackend(BackendEntrypoint):
 
     No pixel is read until it is needed. A granule's band is corrected then, in a temporary folder that `close` removes.
 
-    `calibration` is "counts" or "radiance", in place of kelvin and reflectance. `config` and `settings` are those of
-    `agri_destripe.process`, and are refused for a product. The other options are those of `xarray.decode_cf`.
+    `bands`, such as ["C09", "C13"], leaves out the others. `calibration` is "counts" or "radiance", in place of kelvin
+    and reflectance. `config` and `settings` are those of `agri_destripe.process`, and are refused for a product. The
+    other options are those of `xarray.decode_cf`.
     """
 
     description = "FY-4 AGRI Level-1 granules, destriped"
@@ -27,6 +28,7 @@ class AgriBackend(BackendEntrypoint):
         filename_or_obj: Any,
         *,
         drop_variables: str | Iterable[str] | None = None,
+        bands: str | Iterable[str] | None = None,
         calibration: Literal["counts", "radiance"] | None = None,
         config: str | os.PathLike[str] | None = None,
         settings: Mapping[str, object] | None = None,
@@ -38,6 +40,8 @@ class AgriBackend(BackendEntrypoint):
         use_cftime: bool | None = None,
     ) -> xarray.Dataset:
         # Imported here, so that a program which opens other files with xarray does not wait for them.
+        from destripe_core.agri.instrument import band_name
+
         from ..settings import load_settings
         from .calibration import CALIBRATIONS
         from .cf import as_dataset, with_outcomes
@@ -53,13 +57,17 @@ class AgriBackend(BackendEntrypoint):
         in_force = load_settings(None if config is None else Path(config), **(settings or {}))
         location, has_own_settings = os.fspath(filename_or_obj), bool(config or settings)
         opened = open_bands(location, in_force, calibration, masked=mask_and_scale, has_own_settings=has_own_settings)
-        dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
-        bands = {band: units for band, units in opened.bands.items() if band.channel.name not in dropped}
-        for band in bands:
+        present = {band.channel.name for band in opened.bands}
+        wanted = present if bands is None else {band_name(band) for band in _listed(bands)}
+        if missing := sorted(wanted - present):
+            raise ValueError(f"{location} has no {' or '.join(missing)}, only {', '.join(sorted(present))}")
+        dropped = set(_listed(drop_variables or ()))
+        kept = {band: units for band, units in opened.bands.items() if band.channel.name in wanted - dropped}
+        for band in kept:
             if band.is_known():
                 band.warn_if_refused(band.record())
         dataset = xarray.decode_cf(
-            as_dataset(opened.header, bands),
+            as_dataset(opened.header, kept),
             mask_and_scale=mask_and_scale,
             decode_times=decode_times,
             decode_timedelta=decode_timedelta,
@@ -67,6 +75,10 @@ class AgriBackend(BackendEntrypoint):
             concat_characters=concat_characters,
             use_cftime=use_cftime,
         )
-        dataset = with_outcomes(with_satellite_index(dataset).drop_vars(dropped, errors="ignore"), bands)
+        dataset = with_outcomes(with_satellite_index(dataset).drop_vars(dropped, errors="ignore"), kept)
         dataset.set_close(opened.source.close)
         return dataset
+
+
+def _listed(names: str | Iterable[str]) -> Iterable[str]:
+    return [names] if isinstance(names, str | int) else names

@@ -8,6 +8,8 @@ Give functions of a module, with their arguments in a `partial`: they are pickle
 
 from __future__ import annotations
 
+import hashlib
+import pickle
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from copy import copy
 from importlib.util import find_spec
@@ -177,7 +179,7 @@ class LazyVariable(xarray.Variable):
             if isinstance(self._attrs, LateAttributes) and self.chunks:
                 variable = self._replace(attrs=self._attrs.known())
             if _is_costly_scalar(self._data) and find_spec("dask"):
-                variable = self.chunk()
+                variable = self.chunk(from_array_kwargs={"name": "scalar-"})
         return xarray.Variable.set_dims(variable, dim, shape)
 
     def chunk(self, *args: Any, **options: Any) -> Self:
@@ -187,10 +189,9 @@ class LazyVariable(xarray.Variable):
         an object on S3 and the software, and tells apart the latitudes of slots on one grid.
         """
         given = options.get("from_array_kwargs") or {}
-        if name := given.get("name"):
-            from dask.base import tokenize  # Dask is optional, and only its arrays are given a name.
-
-            chunks = args or options.get("chunks")
-            token = tokenize(self._data, chunks, given | {"name": None})
+        if (name := given.get("name")) and not self.chunks:
+            # Dask's own `tokenize` takes four times as long, and a day of slots has ten thousand arrays.
+            content = self._data, args or options.get("chunks")
+            token = hashlib.sha256(pickle.dumps(content)).hexdigest()[:32]
             options["from_array_kwargs"] = given | {"name": f"{name.rpartition('-')[0]}-{token}"}
         return super().chunk(*args, **options)

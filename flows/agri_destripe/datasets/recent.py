@@ -10,8 +10,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-# A 4 km disk's latitude and longitude, and four of its bands. The newest array stays whatever its size.
-_MOST_BYTES = 2**27
+# A 4 km disk's latitude and longitude, or four of its bands. The newest array stays whatever its size.
+_MOST_BYTES = 2**26
 
 
 @dataclass

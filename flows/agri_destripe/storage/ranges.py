@@ -10,7 +10,7 @@ from typing import Any
 from .base import Entry, Store
 
 # HDF5 reads its metadata a few hundred bytes at a time, again at each opening, and a request costs far more than that.
-_PAGE_BYTES, _MOST_PAGES = 2**14, 128
+_PAGE_BYTES, _MOST_PAGES = 2**14, 16
 
 Reader = Callable[[int, int], bytes]
 
