@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import math
+import faulthandler
 import os
 import pickle
-import signal
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
-from multiprocessing.connection import Connection
 from pathlib import Path
 
-_LOWEST_PRIORITY = 19
+from ..machine.processes import Connection, lower_priority
+
 # How long after a call's time limit the child ends itself. A parent that is alive has ended it by then.
 _GRACE_SECONDS = 5
 _busy_threads: set[int] = set()
@@ -45,16 +45,13 @@ class StepsByName:
         return Step(self.module, name)
 
 
-def serve(descriptors: list[int], background: bool) -> None:
+def serve(handles: list[int], background: bool) -> None:
     """Answer each connection in a thread of its own."""
     if background:
-        os.nice(_LOWEST_PRIORITY)
-        # Linux may share the processor between sessions first, and this process is alone in its session.
-        with suppress(OSError):
-            Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
+        lower_priority()
     import_module(".reading", __package__)
-    for descriptor in descriptors:
-        threading.Thread(target=_answer, args=(Connection(descriptor),), daemon=True).start()
+    for handle in handles:
+        threading.Thread(target=_answer, args=(Connection(handle),), daemon=True).start()
     import_module(".steps", __package__)
     threading.Event().wait()
 
@@ -86,17 +83,25 @@ def _reply(
 
 @contextmanager
 def _alarm_after(seconds: float) -> Iterator[None]:
-    """The alarm ends this process, should the parent be killed while a call hangs. All threads share it."""
+    """The alarm ends this process, should the parent be killed while a call hangs. All threads share it.
+
+    It is kept by a thread that needs no interpreter lock. What that prints goes nowhere: a full pipe would hold it up.
+    """
     with _alarm_lock:
         _busy_threads.add(threading.get_ident())
-        signal.alarm(math.ceil(seconds))
+        faulthandler.dump_traceback_later(seconds, exit=True, file=_nowhere())
     try:
         yield
     finally:
         with _alarm_lock:
             _busy_threads.remove(threading.get_ident())
             if not _busy_threads:
-                signal.alarm(0)
+                faulthandler.cancel_dump_traceback_later()
+
+
+@cache
+def _nowhere() -> int:
+    return os.open(os.devnull, os.O_WRONLY)
 
 
 def _leave_a_deleted_folder() -> None:

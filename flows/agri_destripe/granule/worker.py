@@ -11,21 +11,19 @@ from __future__ import annotations
 
 import atexit
 import os
-import signal
-import socket
-import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from multiprocessing.connection import Connection
+from multiprocessing import Pipe
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, TypeVar, TypeVarTuple
 
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.sizes import MOST_BANDS_AT_ONCE
 
+from ..machine.processes import Connection, describe_exit, is_crash, start_apart
 from . import child
 
 # The service only names the steps. Importing them, with HDF5 and the compiler, would add half to its memory.
@@ -51,7 +49,6 @@ _ENVIRONMENT = {
     "MALLOC_ARENA_MAX": "1",
     "NUMPY_MADVISE_HUGEPAGE": "0",
 }
-_CRASHES = {signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE}
 # Set where a run is started that should give way to others, as all of a campaign's do.
 yielding = ContextVar("yielding", default=False)
 # The workers that are not in use, by whether they run in the background.
@@ -66,24 +63,18 @@ class _Process:
     """One child, with a connection for each call that it can answer at once. `free` holds those not in use."""
 
     def __init__(self, background: bool) -> None:
-        pairs = [socket.socketpair() for _ in range(MOST_BANDS_AT_ONCE)]
-        descriptors = [theirs.fileno() for _, theirs in pairs]
+        pairs = [Pipe() for _ in range(MOST_BANDS_AT_ONCE)]
+        handles = [theirs.fileno() for _, theirs in pairs]
         program = f"import sys; sys.path[:] = sys.argv[1:]; from {child.__name__} import serve; "
-        program += f"serve({descriptors}, {background})"
+        program += f"serve({handles}, {background})"
         path = [entry for entry in sys.path if isinstance(entry, str)]  # `import` passes over any other.
         variables = {name: value for name, value in os.environ.items() if not name.upper().startswith(_WITHHELD)}
-        self.popen = subprocess.Popen(
-            [sys.executable, "-c", program, *path],
-            pass_fds=descriptors,
-            start_new_session=True,  # A signal that asks the service to finish its work must not end that work.
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            env=_ENVIRONMENT | variables,
-        )
+        # A signal that asks the service to finish its work must not end that work.
+        self.popen = start_apart([sys.executable, "-c", program, *path], handles, _ENVIRONMENT | variables)
         self.free: SimpleQueue[Connection] = SimpleQueue()
         for ours, theirs in pairs:
             theirs.close()
-            self.free.put(Connection(ours.detach()))
+            self.free.put(ours)
 
     def end(self) -> int:
         self.popen.kill()
@@ -147,9 +138,8 @@ class Worker:
 
 
 def _cause_of_death(exit_code: int) -> Exception:
-    cause = signal.strsignal(-exit_code) if exit_code < 0 else f"exit code {exit_code}"
-    kind = Crashed if -exit_code in _CRASHES else ChildProcessError
-    return kind(f"the worker process died: {cause}")
+    kind = Crashed if is_crash(exit_code) else ChildProcessError
+    return kind(f"the worker process died: {describe_exit(exit_code)}")
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""What the machine and its file systems demand: limits on waiting, and owners of files."""
+"""What the machine and its file systems demand: limits on waiting, owners of files, and where Windows differs."""
