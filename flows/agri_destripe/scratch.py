@@ -5,16 +5,18 @@ Each holds a lock for as long as its process lives. Whoever makes the next one r
 
 from __future__ import annotations
 
-import fcntl
 import os
+import secrets
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from filelock import lock_descriptor, unlock_descriptor
+
 from .machine.deadline import check_deadline
+from .machine.files import WORK_FOLDER_MODE, private_root
 from .machine.ownership import adopt, make_folders
 
 _PREFIX = "agri-destripe-work-"
@@ -27,17 +29,21 @@ def locked(path: Path, seconds: float | None = None) -> Iterator[None]:
     """Exclusive among threads and processes. Raises TimeoutError if another holds it for longer than `seconds`."""
     descriptor, deadline = _open_lock(path), time.monotonic() + (_LOCK_SECONDS if seconds is None else seconds)
     try:
-        while not _take(descriptor):
+        while not lock_descriptor(descriptor, blocking=False):
             if time.monotonic() >= deadline:
                 raise TimeoutError(f"another process holds the lock {path} and does not let go")
             check_deadline()
             time.sleep(0.005)
-        yield
+        try:
+            yield
+        finally:
+            unlock_descriptor(descriptor)  # After a mere close, Windows may take its time.
     finally:
         os.close(descriptor)
 
 
 def _open_lock(path: Path) -> int:
+    """Not left to `FileLock`, which refuses a lock file that another user has made."""
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
     except FileExistsError:
@@ -50,19 +56,11 @@ def _open_lock(path: Path) -> int:
     return descriptor
 
 
-def _take(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
-
-
 @contextmanager
 def scratch_folder(root: Path | None) -> Iterator[Path]:
     """A new folder in `root`, by default in this user's part of the temporary folder.
 
-    A folder's lock is always closed before it is removed: NFS keeps an open file, and so its folder, in being.
+    A folder's lock is always closed before it is removed: NFS and Windows keep an open file, and so its folder.
     """
     root = root.expanduser().absolute() if root else private_root()
     make_folders(root)
@@ -70,7 +68,8 @@ def scratch_folder(root: Path | None) -> Iterator[Path]:
         with locked(root / ".lock"):
             for other in filter(_is_abandoned, root.glob(f"{_PREFIX}*")):
                 shutil.rmtree(other, ignore_errors=True)
-            folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=root))
+            folder = root / f"{_PREFIX}{secrets.token_hex(6)}"
+            folder.mkdir(mode=WORK_FOLDER_MODE)
             held.callback(shutil.rmtree, folder, ignore_errors=True)
             adopt(folder, root, writable=True)
             held.enter_context(locked(folder / ".lock"))
@@ -81,11 +80,3 @@ def _is_abandoned(folder: Path) -> bool:
     with suppress(OSError), locked(folder / ".lock", 0):
         return True
     return False
-
-
-def private_root() -> Path:
-    root = Path(tempfile.gettempdir()) / f"agri-destripe-{os.getuid()}"
-    root.mkdir(mode=0o700, exist_ok=True)
-    if root.lstat().st_uid != os.getuid():
-        raise PermissionError(f"{root} belongs to another user; set `scratch` to a folder of your own")
-    return root

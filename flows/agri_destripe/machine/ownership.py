@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,6 +14,8 @@ def adopt(path: Path, folder: Path, *, writable: bool) -> None:
 
     Some file systems, and NFS for a squashed root, refuse both. The file then stays as it was made.
     """
+    if sys.platform == "win32":  # There a new file inherits its folder's rights.
+        return
     parent, own = folder.stat(), path.stat()
     with suppress(OSError):
         if os.geteuid() == 0 and (own.st_uid, own.st_gid) != (parent.st_uid, parent.st_gid):
@@ -31,6 +34,8 @@ def make_folders(folder: Path) -> list[Path]:
     """Make a folder and those above it, and return the ones that were missing."""
     if folder.is_dir():
         return []
+    if folder == folder.parent:
+        raise FileNotFoundError(f"there is no drive or share {folder}")
     made = make_folders(folder.parent)
     folder.mkdir(exist_ok=True)
     adopt(folder, folder.parent, writable=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import socket
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from threading import Event, Thread
@@ -15,7 +16,7 @@ def watchdog_fed(is_alive: Callable[[], bool]) -> Iterator[None]:
     address, microseconds, stop = os.environ.get("NOTIFY_SOCKET"), os.environ.get("WATCHDOG_USEC"), Event()
 
     def notify(message: bytes) -> None:
-        if address:
+        if sys.platform == "linux" and address:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
                 channel.settimeout(5)
                 channel.sendto(message, "\0" + address[1:] if address.startswith("@") else address)

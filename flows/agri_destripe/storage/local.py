@@ -14,12 +14,13 @@ from typing import BinaryIO
 
 from ..logs import log
 from ..machine.deadline import check_deadline
+from ..machine.files import arrival_of, flush_file, flush_folder, of_any_length, open_at_once, status_of, version_of
 from ..machine.ownership import adopt, make_folders
 from ..scratch import locked, scratch_folder
 from .base import ABSENT, PROBE, Conflict, Entry, Skip, Store, checked_key
 
 STAGING = ".staging"
-_LAST_TIMESTAMP = 2**35  # About the year 3000. File systems allow times that `datetime` does not.
+_LAST_TIMESTAMP = 32 * 10**9  # Before the year 3000. File systems allow times that `datetime` does not.
 # aria2, axel and lftp give a file its full size at once, and fill it in any order while one of these lies beside it.
 _CONTROL_FILES = (".aria2", ".st", ".lftp-pget-status")
 _SHORT_LISTING = 1000
@@ -27,10 +28,12 @@ _SHORT_LISTING = 1000
 
 class LocalStore(Store):
     def __init__(self, root: Path) -> None:
-        self.root = root.absolute()
+        self._as_given = root.absolute()
+        self.root = of_any_length(self._as_given)
 
     def location(self, key: str = "") -> str:
-        return str(self.root / key)
+        """With forward slashes on every system, so that it can be taken apart as a key is."""
+        return (self._as_given / key).as_posix()
 
     def check_readable(self) -> None:
         os.scandir(self.root).close()
@@ -39,10 +42,8 @@ class LocalStore(Store):
         self.write(PROBE, b"")
 
     def stat(self, key: str) -> Entry | None:
-        try:
-            return _entry(key, (self.root / key).stat())
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+        status = status_of(self.root / key)
+        return _entry(key, status) if status else None
 
     def unfinished(self, key: str) -> str | None:
         beside = (self.root / f"{key}{suffix}" for suffix in _CONTROL_FILES)
@@ -82,7 +83,7 @@ class LocalStore(Store):
                 if (key <= after and not after.startswith(key)) or (skip and count > _SHORT_LISTING and skip(key)):
                     continue
                 try:
-                    status = child.stat()
+                    status = os.stat(child)  # noqa: PTH116  On Windows, `child.stat` lacks the inode.
                 except OSError:  # Gone since the listing, or a link to nowhere.
                     continue
                 if stat.S_ISDIR(status.st_mode) and key not in without:
@@ -97,7 +98,8 @@ class LocalStore(Store):
         check_deadline()
         try:
             status = (self.root / folder).stat()
-            if (identity := (status.st_dev, status.st_ino)) in seen:
+            identity = status.st_dev, status.st_ino
+            if status.st_ino and identity in seen:  # Some network drives number nothing.
                 return []
             seen.add(identity)
             with os.scandir(self.root / folder) as listing:
@@ -114,8 +116,9 @@ class LocalStore(Store):
     @contextmanager
     def open(self, key: str) -> Iterator[tuple[BinaryIO, Entry]]:
         path = self.root / key
-        # Without O_NONBLOCK, opening a named pipe would wait for ever.
-        with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as stream:
+        if path.is_dir():  # Windows would call it a want of rights.
+            raise IsADirectoryError(f"{path} is not a regular file")
+        with open(path, "rb", opener=open_at_once) as stream:
             status = os.fstat(stream.fileno())
             if not stat.S_ISREG(status.st_mode):
                 raise IsADirectoryError(f"{path} is not a regular file")
@@ -129,11 +132,11 @@ class LocalStore(Store):
                 shutil.copyfile(content, staged)
             else:
                 staged.write_bytes(content)
-            flush(staged)
+            flush_file(staged)
             with locked(self.root / STAGING / ".commit"):
                 check_deadline()
                 for made in make_folders(path.parent):  # Under the lock, since `delete` removes empty ones.
-                    flush(made.parent)
+                    flush_folder(made.parent)
                 adopt(staged, path.parent, writable=False)
                 standing = self.stat(key)
                 if expect not in (None, standing.version if standing else ABSENT):
@@ -141,7 +144,7 @@ class LocalStore(Store):
                 staged.replace(path)
                 version = _entry(key, path.stat()).version
             with suppress(FileNotFoundError):
-                flush(path.parent)
+                flush_folder(path.parent)
         return version
 
     def delete(self, key: str, expect: str) -> bool:
@@ -158,15 +161,6 @@ class LocalStore(Store):
 
 
 def _entry(key: str, status: os.stat_result) -> Entry:
-    # The change time catches a rewrite that keeps size and modification time, as `cp -p` can.
-    version = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
-    arrived = datetime.fromtimestamp(min(max(status.st_ctime, 0), _LAST_TIMESTAMP), UTC)
-    return Entry(key, status.st_size, version, arrived, f"{status.st_size}-{status.st_mtime_ns}-{status.st_ino}")
-
-
-def flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    arrived = datetime.fromtimestamp(min(max(arrival_of(status), 0), _LAST_TIMESTAMP), UTC)
+    stamp = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ino}"
+    return Entry(key, status.st_size, version_of(status), arrived, stamp)
