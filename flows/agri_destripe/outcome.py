@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
+from pathlib import PurePath
 from typing import Final, Literal
 
 from destripe_core.agri.names import GranuleName
@@ -98,7 +99,7 @@ class Outcome(Model):
 
     @classmethod
     def failure(cls, source: str, collection: str, reason: str) -> Outcome:
-        now, name = datetime.now(UTC), GranuleName.parse(source.rpartition("/")[2])
+        now, name = datetime.now(UTC), GranuleName.parse(PurePath(source).name)
         granule = str(name) if name else None
         return cls(
             input=source,

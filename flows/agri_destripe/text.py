@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from pathlib import PurePath
 
 from destripe_core.agri.names import GranuleName
 
@@ -29,6 +30,6 @@ def describe(error: BaseException) -> str:
 
 def label_of(source: str) -> str:
     """A short name for an input."""
-    file_name = source.rpartition("/")[2]
+    file_name = PurePath(source).name
     name = GranuleName.parse(file_name)
     return name.label if name else printable(file_name)[:120]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from destripe_core.agri.errors import BadGranule
 from destripe_core.agri.names import GranuleName
@@ -80,7 +80,7 @@ def find_held(wanted: str, out: str, settings: Settings, *, to_release: bool = F
 
 
 def _find_held(wanted: str, ledger: Ledger, to_release: bool) -> Outcome:
-    if not (name := GranuleName.parse(wanted.rpartition("/")[2])):
+    if not (name := GranuleName.parse(PurePath(wanted).name)):
         held = [entry for entry in Overview.of(ledger).held if _is_called(entry.granule, wanted)]
         if len(held) > 1:
             raise SettingsError(f"{len(held)} held granules match {wanted!r}; give more of the name, or a period")
@@ -114,7 +114,7 @@ def _from_its_report(ledger: Ledger, damaged: Outcome) -> Outcome:
 
 
 def _is_called(granule: str, text: str) -> bool:
-    file_name = text.rpartition("/")[2]
+    file_name = PurePath(text).name or text
     # The runs of a retry or a release have that word before the name, and an alert has a colon after it.
     part = " ".join(str(GranuleName.parse(file_name) or file_name).upper().split())
     part = part.removeprefix("RETRY ").removeprefix("RELEASE ").removesuffix(":")

@@ -68,7 +68,7 @@ def _file_events(root: Path, stop: Event) -> Iterator[str]:
         root, watch_filter=None, debounce=300, stop_event=stop, ignore_permission_denied=True
     ):
         for change, path in changes:
-            key = os.path.relpath(path, root)
+            key = Path(os.path.relpath(path, root)).as_posix()
             if GranuleName.parse(Path(path).name):
                 yield key
             elif change is watchfiles.Change.added and "/." not in f"/{key}" and Path(path).is_dir():

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 from destripe_core.agri.instrument import PLATFORMS, channels_at
 from destripe_core.agri.names import GranuleName
@@ -61,4 +62,6 @@ class Inbox:
 
 
 def _resolved(location: str) -> str:
-    return (location if location.startswith("s3://") else os.path.realpath(location)).rstrip("/") + "/"
+    if not location.startswith("s3://"):
+        location = Path(os.path.realpath(location)).as_posix()
+    return location.rstrip("/") + "/"

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import ContextVar
 from functools import partial
+from pathlib import PurePath
 from threading import Lock
 from typing import Annotated, Any
 
@@ -210,7 +211,7 @@ def run_granule(source: str, out: str, settings: Settings) -> Outcome | None:
     # Prefect cannot store a path that is not UTF-8, which is no reason to think it down.
     if circuit_breaker.is_failing() or re.search("[\ud800-\udfff]", source + out):
         return None
-    name, caller, seconds = GranuleName.parse(source.rpartition("/")[2]), _Caller(), settings.retries.prefect_seconds
+    name, caller, seconds = GranuleName.parse(PurePath(source).name), _Caller(), settings.retries.prefect_seconds
     labels = [name.platform, name.region, f"{name.resolution}m"] if name else []
 
     def run() -> None:

@@ -40,7 +40,7 @@ def _endpoint(text: str) -> str:
 
 def _no_credentials(location: str | Path) -> str | Path:
     """Locations are printed, logged and sent to Prefect. A secret key may hold a slash, and a Path drops one."""
-    if re.match(r"\s*[\w+.-]+:/+([^/]*@|[^/]*:.*@|.*\?.*=)", str(location), re.DOTALL):
+    if re.match(r"\s*[\w+.-]{2,}:/+([^/]*@|[^/]*:.*@|.*\?.*=)", str(location), re.DOTALL):
         raise ValueError("a location takes no user, password or query; give keys under [stores] or as AWS_ variables")
     return location
 

@@ -47,7 +47,7 @@ def open_file(location: str, settings: Settings | None = None) -> tuple[Store, s
 
 
 def _bucket_and_key(location: str) -> tuple[str, str] | None:
-    if not re.match(r"[A-Za-z][A-Za-z0-9+.-]*://|s3:/", location):
+    if not re.match(r"[A-Za-z][A-Za-z0-9+.-]+://|s3:/", location):  # One letter is a drive.
         return None
     if not (found := re.fullmatch(r"s3://([A-Za-z0-9._-]{3,255})(?:/(.*))?", location, re.IGNORECASE | re.DOTALL)):
         shown = re.sub(r"//.*@", "//***@", location)  # A secret key may itself hold a slash.
