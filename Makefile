@@ -27,6 +27,7 @@ lint: .venv/.with-test  ## All static checks
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32  # Finds the calls that Windows lacks.
 	$(BIN)/lint-imports --no-cache
 
 install: .venv/.with-nothing  ## Install the command into .venv, with pinned versions
