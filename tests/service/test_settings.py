@@ -1,3 +1,4 @@
+import os
 import subprocess
 
 import pytest
@@ -120,12 +121,25 @@ def test_files_saved_on_windows(tmp_path, encoding, name, text):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("scratch = '/数据'".encode("gbk"), "scratch is not UTF-8"), (b'scratch = "C:\\Users"', "single quotes")],
+    [
+        ("scratch = '/数据'".encode("gbk"), "scratch is not UTF-8"),
+        (b'scratch = "C:\\Users"', "single quotes"),
+        ("# A note\ncollection =\u00a0'a'".encode(), "line 2.*no-break space"),
+        ("collection = \u201ca\u201d".encode(), "left double quotation mark"),
+    ],
 )
 def test_what_cannot_be_read_for_sure_is_named(file, content, message):
     file.write_bytes(content)
     with pytest.raises(SettingsError, match=message):
         load_settings(file)
+
+
+def test_settings_are_printed_as_utf_8_under_any_code_page(file):
+    file.write_text("scratch = '/données/数据'\n[monitoring]\nretired = ['FY4A\u00a0REGC']", encoding="utf-8")
+    command, variables = [*COMMAND, "config", "--config", file], os.environ | {"PYTHONIOENCODING": "cp1252"}
+    file.write_bytes(subprocess.run(command, env=variables, capture_output=True, check=True).stdout)
+    settings = load_settings(file)
+    assert (settings.scratch.as_posix(), settings.monitoring.retired) == ("/données/数据", ("FY4A REGC",))
 
 
 def test_a_dotenv_that_prefect_itself_cannot_read_is_named(granule, out, api, tmp_path):

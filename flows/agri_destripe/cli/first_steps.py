@@ -114,4 +114,4 @@ def print_config(config: Config = None) -> None:
     Example: `agri-destripe config > settings.toml`
     """
     with command(config) as settings:
-        print(as_toml(settings), end="")
+        typer.echo(as_toml(settings).encode(), nl=False)  # TOML is UTF-8, whatever the locale or the code page.

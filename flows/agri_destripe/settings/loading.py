@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import json
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import reduce
@@ -58,7 +60,7 @@ def _from_file(path: Path) -> dict[str, Any]:
         data = path.expanduser().read_bytes()
         # Any Unicode encoding. What is in a legacy code page cannot be read for sure, which does no harm in a comment.
         text = io.StringIO(data.decode(json.detect_encoding(data), errors="replace"), newline=None).read()
-        values = _from_dotenv(text) if ".env" in (path.suffix.lower(), path.name.lower()) else tomllib.loads(text)
+        values = _from_dotenv(text) if ".env" in (path.suffix.lower(), path.name.lower()) else _from_toml(text)
     except OSError as error:
         raise SettingsError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
@@ -67,6 +69,19 @@ def _from_file(path: Path) -> dict[str, Any]:
     if damaged := [key for key, value in values.items() if "\ufffd" in str(value)]:
         raise SettingsError(f"{path}: {damaged[0]} is not UTF-8; save the file as UTF-8")
     return values
+
+
+def _from_toml(text: str) -> dict[str, Any]:
+    """An error names a character that only looks right, such as a curly quote or a no-break space."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        if place := re.search(r"at line (\d+), column (\d+)", str(error)):
+            character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+            if not character.isascii():
+                name = unicodedata.name(character, "character").lower()
+                raise ValueError(f"{error}: retype the {name} there in plain ASCII") from None
+        raise
 
 
 def _from_dotenv(text: str) -> dict[str, Any]:

@@ -21,6 +21,7 @@ def _folder_name(text: str) -> str:
 
 
 def _series(text: str) -> str:
+    text = " ".join(text.split())
     if not re.fullmatch(r"FY4[A-Z]( [A-Z][A-Z0-9]*)?( [0-9]+ m)?", text):
         raise ValueError('name a satellite, and a region or a resolution if need be, as in "FY4A REGC 4000 m"')
     return text
