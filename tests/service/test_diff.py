@@ -124,6 +124,20 @@ def test_it_names_the_settings_that_differ_and_no_others(report):
     assert report["software"] == report["outcomes"] == report["problems"] == []
 
 
+def test_it_names_another_method_a_solar_band_and_a_band_that_was_left_uncorrected(made, out):
+    other = {
+        "bands": {"C09": {"method": "moment", "gate": {"min_noise_reduction": 1e9}}, "C02": {}},
+        "gate": {"on_failure": "passthrough"},
+    }
+    assert run(next((made.parent / "inbox").glob("FY4A*")), out, collection="v3", **other).status == "published"
+    found = diff("v1", "v3", out, "--platform", "FY4A")
+    assert [(one["name"], one["bands"], one["b"]) for one in found["settings"] + found["outcomes"]] == [
+        ("band's own gate.min_noise_reduction", ["C09"], 1e9), ("gate.on_failure", [], "passthrough"),
+        ("method", ["C02"], "scanline"), ("method", ["C09"], "moment"), ("outcome", ["C09"], "passthrough"),
+    ]  # fmt: skip
+    assert [(one["band"], one["unit"]) for one in found["bands"]][:2] == [("C02", "reflectance"), ("C09", "K")]
+
+
 def test_the_tables_say_the_same_and_the_output_is_untouched(made):
     def files():
         return {path: path.stat().st_mtime_ns for path in made.rglob("*")}

@@ -1,5 +1,6 @@
 """The command that compares two collections."""
 
+import json
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -51,7 +52,7 @@ def diff(
                 report = report.changed(picture=str(target))
         finally:  # The figures may have taken hours, so a picture that cannot be written does not lose them.
             if as_json:
-                print(report.model_dump_json())
+                print(json.dumps(report.model_dump(mode="json")))
             else:
                 say(report.headline)
                 show(*report.tables())

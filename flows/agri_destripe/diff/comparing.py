@@ -117,7 +117,8 @@ class _Comparison:
     def _compare(self, name: GranuleName) -> str:
         """Returns which of the `Counts` it belongs to."""
         a, b = self._provenance(self.a, name), self._provenance(self.b, name)
-        self.changes.add(name.platform, a.record, b.record)
+        with _naming("the settings on record"):
+            self.changes.add(name.platform, a.record, b.record)
         if a.record.input_sha256 != b.record.input_sha256:
             self.other_inputs.append(OtherInput(granule=str(name), a=a.record.input_sha256, b=b.record.input_sha256))
         selected = {band.band for band in a.record.bands + b.record.bands}
