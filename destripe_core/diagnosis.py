@@ -14,6 +14,7 @@ from destripe_core.agri.sizes import bands_at_once, column_stride, sample_shape
 from destripe_core.arrays import Field
 from destripe_core.band import Band
 from destripe_core.detection import Analysis, analyse, measure_noise
+from destripe_core.detectors import measure_detectors
 from destripe_core.faults.clipped import Clipped, clipped_counts
 from destripe_core.faults.noise import Noise
 from destripe_core.flags import DAMAGE, Flag, Flags
@@ -21,7 +22,7 @@ from destripe_core.geometry import ScanGeometry, stride_of, with_stride
 from destripe_core.parallel.strips import strips
 from destripe_core.parallel.threads import parallel_map
 from destripe_core.recipe import DetectionLimits
-from destripe_core.records import BandOutcome, BandRecord, Detection, Flagged
+from destripe_core.records import BandOutcome, BandRecord, Detection, Detectors, Flagged
 from destripe_core.sample import sample_of
 from destripe_core.stripes.geometry_fit import fit_geometry
 from destripe_core.stripes.ripple import Ripple, block_width, measure_ripple
@@ -89,8 +90,9 @@ def diagnose(
         outcome, reason = BandOutcome.CLEAN, f"stripes of {found.amplitude:.2f} counts are too weak to correct"
     else:
         outcome, reason = BandOutcome.STRIPED, " and ".join(_kinds(found))
-    findings = (*_noise_findings(noise, analysis), *_street_findings(analysis.ripple))
-    record = _record(band, flags, outcome, reason, *findings).changed(detection=found)
+    detectors = measure_detectors(analysis, sample.value_per_count() if band.channel.infrared else None)
+    findings = (*_noise_findings(noise, analysis, detectors), *_street_findings(analysis.ripple))
+    record = _record(band, flags, outcome, reason, *findings).changed(detection=found, detectors=detectors)
     unit = "amplitude_kelvin" if band.channel.infrared else "amplitude_reflectance"
     record = record.changed(**{unit: found.amplitude * sample.value_per_count()})
     return Diagnosis(record, flags, sample, analysis, noise, clipped)
@@ -173,13 +175,12 @@ def _street_findings(ripple: Ripple) -> Iterator[str]:
         yield f"cloud streets hide any stripes in {share:.1%} of the pixels, between rows {first} and {last}"
 
 
-def _noise_findings(noise: Noise, analysis: Analysis) -> Iterator[str]:
+def _noise_findings(noise: Noise, analysis: Analysis, detectors: Detectors | None) -> Iterator[str]:
     unit, geometry = analysis.field.unit, analysis.geometry
     if noise.noisy_row is not None:
-        # A file does not say which detector is which, so they are counted from the image's first row.
-        number = round(noise.noisy_row / geometry.line_spacing) % geometry.detectors + 1
+        which = f"{np.argmax(detectors.noise_counts) + 1} of {geometry.detectors}" if detectors else "of unknown number"
         rms = unit * (noise.detector_variance * geometry.detectors) ** 0.5
-        yield f"noisy detector {number} of {geometry.detectors}: {rms:.1f} counts rms, as on row {noise.noisy_row}"
+        yield f"noisy detector {which}: {rms:.1f} counts rms, as on row {noise.noisy_row}"
     if noise.interference_columns is not None:
         rms = unit * noise.interference_variance**0.5
         columns = stride_of(geometry) * noise.interference_columns

@@ -125,6 +125,28 @@ class Flagged(Model):
     saturated: int = 0
 
 
+class Detectors(Model):
+    """A band's detectors as they came, from north to south, beginning with the one that has the highest offset.
+
+    Attributes:
+        offset_counts: What each reads above the mean of them all, where the scene is at `level_counts`.
+        gain_percent: By how much each one's counts rise faster than that mean.
+        noise_counts: The rms from pixel to pixel along its lines, in the quietest parts of the scene.
+        offset_error_counts: The standard error of the fitted offsets.
+        gain_error_percent: The same for the gains.
+        level_counts: The scene's mean.
+        kelvin_per_count: What a count is worth in this scene. None for a solar band.
+    """
+
+    offset_counts: tuple[float, ...]
+    gain_percent: tuple[float, ...]
+    noise_counts: tuple[float, ...]
+    offset_error_counts: float
+    gain_error_percent: float
+    level_counts: int
+    kelvin_per_count: float | None = None
+
+
 class BandOutcome(StrEnum):
     STRIPED = "striped"  # Diagnosed and not yet corrected; never in a product.
     CORRECTED = "corrected"
@@ -149,6 +171,7 @@ class BandRecord(Model):
         refusals: Why the gate refused a band on which no method was tried.
         neighbour: The band against which its corrections were checked, if any.
         error_model_sha256: Of the model of each pixel's error. None for an unusable band, and before version 3.
+        detectors: None if they could not be measured, and in records of versions 1 and 2.
     """
 
     band: str
@@ -170,6 +193,7 @@ class BandRecord(Model):
     refusals: tuple[str, ...] = ()
     neighbour: str | None = None
     error_model_sha256: str | None = None
+    detectors: Detectors | None = None
 
     @property
     def error_before_kelvin(self) -> float | None:

@@ -18,6 +18,7 @@ from destripe_core.band import Band
 from destripe_core.geometry import ScanGeometry
 from destripe_core.parallel.strips import strips
 from destripe_core.parallel.threads import parallel_map
+from destripe_core.simulation.array import DetectorArray
 from destripe_core.simulation.scenes import Weather, on_earth
 from destripe_core.simulation.stripes import Levels, StripeModel, Stripes
 from destripe_core.upsampling import upsample
@@ -29,6 +30,8 @@ _SECOND_RADIATION_CONSTANT = 14387.77  # µm K
 _STRIPES = {6.25: (2, 3), 7.1: (2.5, 3.5), 8.5: (3.5, 1.5), 11.4: (1.5, 0.7), 13.4: (7, 4)}
 # The solar bands differ in gain alone, by about this much.
 _SOLAR_GAIN = 0.003
+# The mean of an infrared scene and its standard deviation, roughly, in counts.
+_USUAL_LEVEL, _USUAL_SPREAD = {"water vapour": 3550, "surface and cloud": 2500}, 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +42,7 @@ class Simulation:
         bands: Channel numbers.
         strength: Scales the usual stripes; 0 gives none.
         stripes: Replaces the usual stripes of these channels.
+        instrument: Granules with the same number have the same detectors. With None, each `seed` has its own.
     """
 
     platform: str = "FY4B"
@@ -50,6 +54,7 @@ class Simulation:
     strength: float = 1.0
     stripes: Mapping[int, StripeModel] = field(default_factory=dict)
     seed: int = 0
+    instrument: int | None = None
 
     def __post_init__(self) -> None:
         disk = round(2 * agri_geometry(self.resolution).centre_row + 1)
@@ -79,6 +84,27 @@ class Simulation:
         )
         return replace(nominal, period=(nominal.period or 0) * rng.uniform(0.995, 1.005), tilt=rng.uniform(-6e-4, 6e-4))
 
+    def stripes_of(self, number: int) -> StripeModel:
+        """Those of one channel."""
+        if number in self.stripes:
+            return self.stripes[number]
+        channel = channels_of(self.platform)[number]
+        usual = _usual_stripes(channel, self.strength)
+        if self.instrument is None or usual == StripeModel():
+            return usual
+        rng = np.random.default_rng([self.instrument, 3, number, list(PLATFORMS).index(self.platform)])
+        gain, level = usual.gain / _USUAL_SPREAD + usual.relative_gain, _USUAL_LEVEL.get(channel.sees, 0)
+        array = DetectorArray.random(self.geometry.detectors, usual.pattern, gain, level, rng)
+        return StripeModel(array=array, drift=usual.drift, wander=usual.wander)
+
+    def with_drifting_detector(self, number: int, detector: int, counts: float) -> Simulation:
+        """With so many counts more on one detector of a channel, counted from 1."""
+        model, detectors = self.stripes_of(number), self.geometry.detectors
+        if number not in self.bands:
+            raise ValueError(f"C{number:02d} is not among the bands that are simulated")
+        array = (model.array or DetectorArray.perfect(detectors)).worse(detector, offset=counts)
+        return replace(self, stripes={**self.stripes, number: replace(model, array=array)})
+
     def render(self) -> Iterator[tuple[Band, Counts]]:
         """Each striped band with its true counts. A large image is a 4 km scene, enlarged, with its own noise."""
         shape, geometry = (len(self.extent[0]), len(self.extent[1])), self.geometry
@@ -100,7 +126,7 @@ class Simulation:
             scene = upsample(exact, factor, rows, shape[1])
             noisy = scene + _NOISE_COUNTS * rng.standard_normal(scene.shape, dtype=np.float32)
             truth[rows] = np.where(on_earth(geometry, rows, shape[1]), np.rint(noisy).clip(0, _TOP), SPACE)
-        counts, model = truth.copy(), self.stripes.get(channel.number) or _usual_stripes(channel, self.strength)
+        counts, model = truth.copy(), self.stripes_of(channel.number)
         if model != StripeModel():
             levels = Levels.of(_as_scene(truth[::factor, ::factor]))
             stripes = Stripes(shape, geometry, model, int(rng.integers(2**31)), self.seed, factor)

@@ -13,6 +13,7 @@ from scipy import fft, ndimage
 from destripe_core.arrays import Doubles, Floats
 from destripe_core.geometry import ScanGeometry
 from destripe_core.parallel.strips import strips
+from destripe_core.simulation.array import DetectorArray
 from destripe_core.simulation.faults import Faults
 from destripe_core.upsampling import upsample_columns
 
@@ -37,6 +38,7 @@ class StripeModel:
         curve: The part of the pattern that follows the square of the level.
         relative_gain: The rms of the detectors' gains about 1, on the scene's excess over its lowest value.
         faults: What else is wrong.
+        array: Detectors that are given one by one, on top of the patterns that are drawn at random.
     """
 
     pattern: float = 0.0
@@ -51,6 +53,7 @@ class StripeModel:
     curve: float = 0.0
     relative_gain: float = 0.0
     faults: Faults = field(default_factory=Faults)
+    array: DetectorArray | None = None
 
 
 def stripe_layer(scene: Floats, geometry: ScanGeometry, model: StripeModel, seed: int, scan_seed: int = 0) -> Floats:
@@ -107,16 +110,24 @@ class Stripes:
         self._gain = self._prepared(pattern(model.gain)) if model.gain or model.curve else None
         self._curve = self._prepared(pattern(model.curve)) if model.curve else None
         self._relative_gain = self._prepared(pattern(model.relative_gain)) if model.relative_gain else None
-        if has_faults := model.faults != Faults():
+        if model.faults != Faults():
             varying += model.faults.on_lines(
                 (lines, width), geometry.detectors, lambda: _drift(lines, width, model.slope, rng), rng
             )
+        self._own_offsets = self._own_gains = None
+        if array := model.array:
+            if len(array.offsets) != geometry.detectors:
+                raise ValueError(f"a sweep has {geometry.detectors} detectors here, not {len(array.offsets)}")
+            self._own_offsets = self._prepared(np.resize(array.offsets, lines))
+            self._own_gains = self._prepared(np.resize(array.gains, lines))
+            if any(array.noise):
+                varying += np.resize(array.noise, lines)[:, None] * rng.standard_normal((lines, width), np.float32)
         self._garbled = None
         if model.faults.garbled_lines:
             garbled = np.isin(np.arange(lines), rng.choice(lines, model.faults.garbled_lines, replace=False))
             varying += garbled[:, None] * rng.integers(1, 4095, (lines, width))
             self._garbled = self._prepared(garbled.astype(float))
-        self._varying = self._prepared(varying) if model.drift or has_faults else None
+        self._varying = self._prepared(varying) if varying.any() else None
 
     def on(self, rows: slice, scene: Floats, levels: Levels) -> Floats:
         """What they add to those rows of the scene."""
@@ -138,6 +149,9 @@ class Stripes:
             layer += np.minimum(level * level, 9) * on_grid(self._curve)
         if self._relative_gain is not None:
             layer += np.nan_to_num(scene - levels.lowest) * on_grid(self._relative_gain)
+        if self._model.array and self._own_offsets is not None and self._own_gains is not None:
+            layer += on_grid(self._own_offsets)
+            layer += np.nan_to_num(scene - self._model.array.level) * on_grid(self._own_gains)
         if self._garbled is not None:
             layer -= np.nan_to_num(scene) * on_grid(self._garbled)
         return layer
