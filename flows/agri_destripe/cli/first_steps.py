@@ -1,5 +1,6 @@
 """The commands for finding one's feet: a demonstration, simulated data, and the settings in force."""
 
+import re
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
@@ -64,11 +65,16 @@ def simulate(
     ] = "",
     strength: Annotated[float, typer.Option(min=0, help="1 is about FY-4B's stripes, and 0 is none.")] = 1.0,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same files.")] = 0,
+    drift: Annotated[
+        str | None,
+        typer.Option(metavar="BAND:DETECTOR:COUNTS", help="C09:3:4 lets detector 3 of C09 drift from 0 to 4 counts."),
+    ] = None,
     config: Config = None,
 ) -> None:
     """Write synthetic granules with known truth: cloud-like scenes under curved pattern and drift stripes.
 
-    Each granule's true counts go to `DIR/truth/NAME.npz`, one array a band.
+    Each granule's true counts go to `DIR/truth/NAME.npz`, one array a band. The granules of one satellite have the
+    same detectors, whatever the seed.
 
     Example: `agri-destripe simulate inbox --platform FY4A --rows 179:1287 --count 4`
     """
@@ -85,14 +91,27 @@ def simulate(
                     platform=platform_name(platform), start=parse_period(start)[0] + index * timedelta(minutes=15),
                     resolution=resolution, rows=_span(rows), columns=_span(columns), strength=strength,
                     bands=tuple(int(band_name(band)[1:]) for band in bands.split(",")), seed=seed + index,
+                    instrument=0,
                 )
                 for index in range(count)
             ]  # fmt: skip
+            if drift:
+                number, detector, counts = _drift(drift)
+                simulations = [
+                    one.with_drifting_detector(number, detector, counts * index / max(count - 1, 1))
+                    for index, one in enumerate(simulations)
+                ]
         except ValueError as error:
             raise SettingsError(str(error)) from None
         with progress() as display:
             for simulation in display.track(simulations, description="simulating"):
                 say(deliver_simulation(simulation, folder, settings))
+
+
+def _drift(text: str) -> tuple[int, int, float]:
+    if not (found := re.fullmatch(r"([^:]+):([0-9]{1,2}):([-+]?[0-9]{1,4}(?:\.[0-9]+)?)", text)):
+        raise ValueError(f"{text!r} is not of the form BAND:DETECTOR:COUNTS, such as C09:3:4")
+    return int(band_name(found[1])[1:]), int(found[2]), float(found[3])
 
 
 def _span(text: str | None) -> range | None:
