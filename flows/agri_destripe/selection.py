@@ -31,8 +31,8 @@ class Selection(Model):
             selection = cls(
                 first=parse_period(first)[0] if first else None,
                 last=parse_period(last)[1] if last else None,
-                platforms=tuple(sorted(set(map(platform_name, _words(platforms))))),
-                only=tuple(sorted({word.lower() for word in _words(only)})),
+                platforms=tuple(sorted(set(map(platform_name, words(platforms))))),
+                only=tuple(sorted({word.lower() for word in words(only)})),
             )
         except ValueError as error:
             raise SettingsError(str(error)) from None
@@ -47,5 +47,6 @@ class Selection(Model):
         return in_time and (not self.platforms or name.platform in self.platforms)
 
 
-def _words(given: Iterable[str]) -> list[str]:
+def words(given: Iterable[str]) -> list[str]:
+    """Of an option that may be repeated, and may hold a list with commas."""
     return [word.strip() for text in given for word in text.split(",") if word.strip()]

@@ -8,13 +8,13 @@ import typer
 
 import destripe_core
 
-from . import diff, files, first_steps, held, output, service
+from . import detectors, diff, files, first_steps, held, output, service
 
 app = typer.Typer(
     name="agri-destripe", no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False,
     rich_markup_mode="markdown", context_settings={"help_option_names": ["-h", "--help"]},
 )  # fmt: skip
-for _group in (first_steps, files, service, output, diff, held):
+for _group in (first_steps, files, service, output, detectors, diff, held):
     app.add_typer(_group.app)
 
 

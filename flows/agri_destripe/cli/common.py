@@ -41,7 +41,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON on standard outpu
 
 _COLOURS = {
     "published": "green", "corrected": "green", "quarantined": "yellow", "refused": "red", "passthrough": "red",
-    "rejected": "red", "failed": "red",
+    "rejected": "red", "failed": "red", "CHANGED": "bold red",
 }  # fmt: skip
 
 

@@ -8,9 +8,9 @@ one once a week, or whenever its summary is missing.
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from destripe_core.agri.names import GranuleName
@@ -79,10 +79,19 @@ class Overview:
         entries = filter(None, (LedgerEntry.parse(key) for day in self.days.values() for key in day.held))
         return sorted(entries, key=lambda entry: entry.granule.partition("_NOM_")[2], reverse=True)
 
+    def only(self, platforms: Collection[str]) -> Overview:
+        """With the days of these satellites, if any are given."""
+        days = {key: day for key, day in self.days.items() if not platforms or key.partition("/")[0] in platforms}
+        return replace(self, days=days)
+
     def window(self, days: int, now: datetime) -> History:
         """The entries from so many days before the newest slot's on. A misnamed file in the future is no slot."""
         dates = [date for day in self.days if (date := day.partition("/")[2]) <= f"{now + _DAY:%Y/%m/%d}"]
-        first = f"{(datetime.strptime(max(dates), '%Y/%m/%d') if dates else now) - days * _DAY:%Y/%m/%d}"
+        return self.since((datetime.strptime(max(dates), "%Y/%m/%d") if dates else now) - days * _DAY)
+
+    def since(self, time: datetime) -> History:
+        """The entries of the slots from that date on."""
+        first = f"{time.year:04}/{time:%m/%d}"
         if self.listed is not None:
             entries: Iterable[LedgerEntry] = (entry for own in self.listed.values() for entry in own)
         else:

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from statistics import median
 
+from pydantic import Field
+
 from destripe_core.agri.names import GranuleName
 from destripe_core.models import Model
 
@@ -19,6 +21,8 @@ from ..settings.models import Monitoring
 from ..tables import Table, figure
 from .alerts import undelivered
 from .audit import findings, lost_products
+from .detectors.changes import DetectorSeries, follow_detectors
+from .detectors.tables import summary_table
 from .series import Gap, gaps_in, series_in, silences_in
 from .summaries import Held, Spread, held_table
 
@@ -60,6 +64,7 @@ class Health(Model):
         lost: The granules whose products should be there, and are not.
         adoptions: Each time that the operator changed how the collection is corrected.
         runs: The address of each held granule's run in the Prefect UI, where that is known.
+        detectors: Left out of the JSON, since the command `detectors` gives them.
     """
 
     collection: str
@@ -74,6 +79,7 @@ class Health(Model):
     lost: tuple[str, ...]
     adoptions: tuple[Adoption, ...]
     runs: dict[str, str]
+    detectors: tuple[DetectorSeries, ...] = Field((), exclude=True)
 
     @property
     def headline(self) -> str:
@@ -102,6 +108,7 @@ class Health(Model):
             alerts.append((f"and {len(self.alerts) - _MOST_ALERTS} more",))
         return [
             Table("", ("To look at",), alerts),
+            summary_table(self.detectors),
             Table("Stripes, rms in K", ("Band", "Last day", "Before") * width, rows),
         ]
 
@@ -135,6 +142,8 @@ def assess(ledger: Ledger, settings: Monitoring, now: datetime | None = None) ->
     series, outcomes = series_in(history, now), list(ledger.outcomes(_sample(history)))
     trends = tuple(_trends(outcomes))
     alerts = [alert for trend in trends if (alert := trend.rise(settings.rise_factor))]
+    detectors = follow_detectors(outcomes)
+    alerts += [alert for one in detectors for alert in one.alerts.values()]
     if fresh := sum(now - entry.time < _DAY for entry in held):
         alerts.append(f"granules held in the last day: {fresh}")
     alerts += [silence.text for silence in silences_in(series, settings) if silence.deadline < now]
@@ -155,6 +164,7 @@ def assess(ledger: Ledger, settings: Monitoring, now: datetime | None = None) ->
         held=tuple(map(Held.of, reasons)),
         runs={o.granule: any_run + o.flow_run for o in reasons if any_run and o.granule and o.flow_run},
         trends=trends,
+        detectors=tuple(detectors),
         lost=tuple(lost),
         adoptions=tuple(Adoption(since=w.since, changes=w.changes, reason=w.reason) for w in ways if w.reason),
     )

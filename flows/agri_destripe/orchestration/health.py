@@ -8,6 +8,7 @@ from prefect.events import emit_event
 from ..ledger import Ledger, open_output
 from ..machine.deadline import within
 from ..monitoring.chart import draw_trends
+from ..monitoring.detectors.chart import draw_detectors
 from ..monitoring.health import assess
 from .alerting import tell
 from .reporting import publish_report
@@ -15,11 +16,12 @@ from .results import end_state
 from .session import begin_run
 
 RISE_EVENT = "agri-destripe.stripes.rising"
+_MOST_DRAWN = 4
 
 
 @flow(name="destripe-health", flow_run_name="health report", persist_result=False)
 def health_flow(out: str, collection: str | None = None, settings: dict[str, Any] | None = None) -> State[Any]:
-    """Report latency, gaps, held granules and each band's stripe amplitude. Ends as Unhealthy if any needs a look.
+    """Report latency, gaps, held granules, stripes and detectors that change. Ends as Unhealthy if any needs a look.
 
     Args:
         out: The output: a folder or s3://bucket/prefix, as the worker sees it.
@@ -32,10 +34,13 @@ def health_flow(out: str, collection: str | None = None, settings: dict[str, Any
         in_force.retries.store_seconds,
     )
     health = within(limit, "reading the ledger", lambda: assess(ledger, in_force.monitoring))
-    chart = draw_trends(health.trends) if health.trends else None
+    changed = [series for series in health.detectors if series.alerts]
+    charts = [draw_detectors(changed[:_MOST_DRAWN])] if changed else []
+    charts += [draw_trends(health.trends)] if health.trends else []
     headline = f"{health.verdict}. {health.headline}"
-    publish_report("health-report", headline, health.first_tables(), in_force, chart, health.further_tables())
+    publish_report("health-report", headline, health.first_tables(), in_force, charts, health.further_tables())
     rising = {trend.band: alert for trend in health.trends if (alert := trend.rise(in_force.monitoring.rise_factor))}
+    rising |= {name: alert for series in changed for name, alert in series.alerts.items()}
     if rising:
         resource = {"prefect.resource.id": f"agri-destripe.collection.{health.collection}"}
         emit_event(RISE_EVENT, resource=resource, payload={"reason": "; ".join(rising.values())})

@@ -29,12 +29,12 @@ def publish_report(
     headline: str,
     tables: Iterable[Table],
     settings: Settings,
-    picture: bytes | None = None,
+    pictures: Iterable[bytes | None] = (),
     below: Iterable[Table] = (),
 ) -> None:
-    """A markdown artifact. The picture goes inside it, since an image artifact would print its whole data URI."""
+    """A markdown artifact. A picture goes inside it, since an image artifact would print its whole data URI."""
     parts = [f"**{markdown(headline)}**", *(table.as_markdown() for table in tables if table.rows)]
-    if picture:
+    for picture in filter(None, pictures):
         parts.append(f"![picture](data:image/png;base64,{base64.b64encode(picture).decode()})")
     parts += [table.as_markdown() for table in below if table.rows]
     create = partial(create_markdown_artifact, "\n\n".join(parts), key=key, description=markdown(headline[:200]))
@@ -52,7 +52,7 @@ def report_granule(outcome: Outcome, settings: Settings) -> None:
     ]
     headline = f"{label_of(outcome.granule or outcome.input)} {outcome.status}: {outcome.reason}"
     below = [Table("", ("File", "Location"), files)]
-    publish_report("granule-report", headline, band_tables(outcome.bands), settings, picture, below)
+    publish_report("granule-report", headline, band_tables(outcome.bands), settings, [picture], below)
 
 
 def post_events(events: Iterable[Event]) -> None:
