@@ -26,6 +26,7 @@ from destripe_core.methods import METHODS
 from destripe_core.records import BandOutcome
 
 from . import lazy
+from .attributes import LateAttributes
 from .bands import Band
 from .calibration import Calibration
 from .errors import error_variables
@@ -87,10 +88,10 @@ def with_outcomes(dataset: xarray.Dataset, bands: Collection[Band]) -> xarray.Da
         if (variable := dataset.variables.get(band.channel.name)) is not None:
             names = ("destriping", "destriping_reason", "method", *_figures(band))
             outcome = partial(_outcome_attributes, band)
-            variable.attrs = lazy.LateAttributes(variable.attrs, names, outcome, band.is_known, always_listed=True)
+            variable.attrs = LateAttributes(variable.attrs, names, outcome, band.is_known, always_listed=True)
     # Printing a dataset or stacking it lists its attributes, and must not correct every band.
     refused, are_known = partial(_refused_bands, tuple(bands)), partial(_are_known, tuple(bands))
-    late = lazy.LateAttributes(dataset.attrs, ("refused_bands",), refused, are_known, always_listed=False)
+    late = LateAttributes(dataset.attrs, ("refused_bands",), refused, are_known, always_listed=False)
     lazy.set_attributes(dataset, late)
     return dataset
 

@@ -1,4 +1,4 @@
-"""Variables and attributes that are worked out when they are read. All that uses xarray's internals is here.
+"""Variables that are worked out when they are read. All that uses xarray's internals is here.
 
     image(partial(function, band), band.header.shape, np.float32, attributes)   # function(band, window) is an array
     scalar(partial(function, band), band.is_known, np.float64, attributes)      # function(band) is a number
@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import hashlib
 import pickle
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from importlib.util import find_spec
 from typing import Any, Self
@@ -22,6 +22,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from destripe_core.agri.chunks import Window
+
+from .attributes import LateAttributes
 
 DIMENSIONS = ("y", "x")
 
@@ -86,71 +88,6 @@ def _is_costly_scalar(data: Any) -> bool:
     return isinstance(data, _Scalar) and not data.is_cheap()
 
 
-class LateAttributes(MutableMapping[str, Any], dict[str, Any]):  # type: ignore[misc]
-    """Attributes of which those `names` come from calling `rest`, when one of them is asked for or all are listed.
-
-    Unless they are `always_listed`, a listing leaves them out until that call `is_cheap`.
-    """
-
-    def __init__(
-        self,
-        known: Mapping[str, Any],
-        names: tuple[str, ...],
-        rest: Callable[[], Mapping[str, Any]],
-        is_cheap: Callable[[], bool],
-        always_listed: bool,
-    ) -> None:
-        dict.update(self, known)
-        self._names, self._rest, self._is_cheap, self._always_listed = names, rest, is_cheap, always_listed
-
-    def known(self) -> dict[str, Any]:
-        return dict(dict.items(self))
-
-    def _complete(self) -> None:
-        if self._names:
-            dict.update(self, self._rest())
-            self._names = ()
-
-    def _complete_for(self, name: str) -> None:
-        if name in self._names:
-            self._complete()
-
-    def __getitem__(self, name: str) -> Any:
-        self._complete_for(name)
-        return dict.__getitem__(self, name)
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        self._complete_for(name)
-        dict.__setitem__(self, name, value)
-
-    def __delitem__(self, name: str) -> None:
-        self._complete_for(name)
-        dict.__delitem__(self, name)
-
-    def __iter__(self) -> Iterator[str]:
-        if self._always_listed or self._is_cheap():
-            self._complete()
-        return iter(self.known())
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def __bool__(self) -> bool:
-        return bool(self._names or self.known())
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __repr__(self) -> str:
-        return repr(dict(self))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """This serves `copy` too. A copy is a plain `dict` as soon as that costs nothing."""
-        if not self._names or self._is_cheap():
-            return dict, (dict(self),)
-        return LateAttributes, (self.known(), self._names, self._rest, self._is_cheap, self._always_listed)
-
-
 class LazyVariable(xarray.Variable):
     """Keeps from xarray three things that it would do to any other variable."""
 
@@ -180,7 +117,7 @@ class LazyVariable(xarray.Variable):
                 variable = self._replace(attrs=self._attrs.known())
             if _is_costly_scalar(self._data) and find_spec("dask"):
                 variable = self.chunk(from_array_kwargs={"name": "scalar-"})
-        return xarray.Variable.set_dims(variable, dim, shape)
+        return xarray.Variable.set_dims(variable, dim, shape)  # type: ignore[no-untyped-call]
 
     def chunk(self, *args: Any, **options: Any) -> Self:
         """Dask takes arrays of one name to be equal, and computes them once. So the name must follow the values.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,14 +19,14 @@ class _Slot:
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
-_slots: OrderedDict[tuple[Hashable, Hashable], _Slot] = OrderedDict()
+_slots: dict[tuple[Hashable, Hashable], _Slot] = {}  # The one that was used last is at the end.
 _lock = threading.RLock()  # The garbage collector may call `forget` at any moment.
 
 
 def remembered(owner: Hashable, key: Hashable, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
     """The array, read-only. Threads that ask at the same time wait for one of them to compute it."""
     with _lock:
-        slot = _slots[owner, key] = _slots.pop((owner, key), None) or _Slot()
+        slot = _slots[owner, key] = _slots.pop((owner, key), _Slot())
     with slot.lock:
         if slot.array is None:
             array = compute()

@@ -81,7 +81,7 @@ class Source:
     def close(self) -> None:
         """Give up the temporary folder and the decoded chunks. As with any engine, a later read still works."""
         with _lock:
-            if self._held in _kept_for_pickles:
+            if self._held and self._held in _kept_for_pickles:
                 _kept_for_pickles.remove(self._held)
         self._held = None
 
