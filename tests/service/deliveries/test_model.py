@@ -207,8 +207,8 @@ class Deliveries(RuleBasedStateMachine):
 
 def test_the_service_comes_to_rest_with_the_last_usable_delivery(place):
     roots = (f"{place}/{number}" for number in count())
-    # A step takes a third of a second. Set EXAMPLES to search for longer.
-    examples = int(os.environ.get("EXAMPLES", 4 if place.startswith("s3") else 12))
+    # A step takes about a fifth of a second. Set EXAMPLES to search for longer.
+    examples = int(os.environ.get("EXAMPLES", 10 if place.startswith("s3") else 30))
     run_state_machine_as_test(
         lambda: Deliveries(next(roots)), settings=settings(max_examples=examples, stateful_step_count=14)
     )
