@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from destripe_core.arrays import Field, Floats, Mask
 from destripe_core.faults.matching import Stretch
+from destripe_core.faults.noise import drift_of_sweeps
 from destripe_core.faults.offsets import fit_offsets, is_suspect
 from destripe_core.faults.stretches import find_stretches
 from destripe_core.stripes.lines import LineMap
@@ -17,6 +18,9 @@ from destripe_core.stripes.ripple import Ripple, measure_steps, second_differenc
 # An offset must be this many times the drift along its own line. A line that jumps has none to speak of.
 # That saves up to 1.3 dB where a detector is restless.
 _STEADINESS = 2.5
+# A fault is measured against the lines around it. Where every sweep drifts, those are off too, and taking that drift
+# for faults adds error and hides the drift from the stated one. So a fault must then be this many times its rms.
+_BEYOND_SWEEPS = 6.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,12 @@ def find_line_faults(field: Field, ripple: Ripple, pattern: Pattern, lines: Line
     # Any large scene has doubtful matches. They are likely to be faults only in a band that has a certain one.
     if not any(stretch.is_certain for stretch in likely):
         likely = []
+    if likely or offsets.any():
+        sweeps = drift_of_sweeps(field, pattern.stripe, replace(ripple, mean=residual), lines, detectors)
+        least = _BEYOND_SWEEPS * sweeps**0.5
+        offsets[np.abs(offsets) < least] = 0
+        on_lines[:] = offsets
+        likely = [stretch for stretch in likely if np.abs(stretch.profile).max() >= least]
     removable = [stretch for stretch in likely if stretch.is_removable]
     touched = offsets != 0
     for stretch in removable:

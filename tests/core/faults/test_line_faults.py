@@ -61,6 +61,15 @@ def test_what_cannot_be_subtracted_is_named_and_counted(faults, finding):
     assert result.error / 1.5 < result.record.error_left_counts < result.error * 1.5
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_drift_of_every_sweep_is_not_taken_for_faults_but_a_sweep_far_beyond_it_is(seed):
+    drifting = judged(striped(clean().counts, seed, pattern=1, faults=Faults(sweep_drift=14)))
+    assert (drifting.record.detection.bad_lines, drifting.record.detection.bad_stretches) == (0, 0)
+    assert drifting.gain_db >= 0
+    assert drifting.error / 1.3 < drifting.record.error_left_counts < drifting.error * 1.3
+    assert judged(striped(clean().counts, seed, pattern=1, faults=Faults(sweep_drift=14, sweep_offset=400))).gain_db > 7
+
+
 def test_the_noisy_detector_is_named_by_a_row_that_it_crosses():
     result = judged(striped(clean().counts, **STEADY, faults=Faults(detector_noise=20)))
     row = int(result.record.findings[0].split()[-1])
