@@ -15,6 +15,10 @@ import psutil
 if sys.platform == "win32":
     from multiprocessing.connection import PipeConnection as Connection
 
+    import win32api
+    import win32con
+    import win32job
+
     _LOWEST_PRIORITY = psutil.IDLE_PRIORITY_CLASS
     _CRASHES = {
         3: "aborted",
@@ -25,6 +29,12 @@ if sys.platform == "win32":
         0xC0000374: "heap corruption",
         0xC0000409: "aborted",
     }
+    # Windows ends the processes in this job when ours ends. A child that hangs cannot be relied on to end itself there:
+    # an exit first unloads each library, and that can wait for ever for a lock which the hung thread held.
+    _JOB = win32job.CreateJobObject(None, "")
+    _limits = win32job.QueryInformationJobObject(_JOB, win32job.JobObjectExtendedLimitInformation)
+    _limits["BasicLimitInformation"]["LimitFlags"] = win32job.JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE
+    win32job.SetInformationJobObject(_JOB, win32job.JobObjectExtendedLimitInformation, _limits)
 else:
     from multiprocessing.connection import Connection
 
@@ -42,10 +52,13 @@ def start_apart(
     if sys.platform == "win32":
         for handle in handles:
             os.set_handle_inheritable(handle, True)
-        return subprocess.Popen(
+        child = subprocess.Popen(
             command, stdin=nowhere, stdout=nowhere, env=variables, creationflags=subprocess.CREATE_NEW_PROCESS_GROUP,
             startupinfo=subprocess.STARTUPINFO(lpAttributeList={"handle_list": list(handles)}),
         )  # fmt: skip
+        rights = win32con.PROCESS_SET_QUOTA | win32con.PROCESS_TERMINATE
+        win32job.AssignProcessToJobObject(_JOB, win32api.OpenProcess(rights, False, child.pid))
+        return child
     return subprocess.Popen(
         command, stdin=nowhere, stdout=nowhere, env=variables, start_new_session=True, pass_fds=handles
     )
