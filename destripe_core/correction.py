@@ -11,12 +11,11 @@ from destripe_core.agri.instrument import INVALID
 from destripe_core.arrays import Counts, Field
 from destripe_core.band import Band
 from destripe_core.diagnosis import Diagnosis, diagnose
-from destripe_core.error_model import ErrorModel
 from destripe_core.geometry import ScanGeometry
 from destripe_core.methods import check_memory, find_method, scanline
 from destripe_core.methods.base import Estimate
-from destripe_core.quality.error import noise_terms, untouched_terms
-from destripe_core.quality.error_map import error_model, terms_left_in
+from destripe_core.quality.error import Correlation, Term, noise_terms, untouched_terms
+from destripe_core.quality.error_map import completed, error_model, share_of, terms_left_in
 from destripe_core.quality.gate import TOO_LITTLE, Gate
 from destripe_core.quality.metrics import Baseline, is_faint, measure_band, measure_untouched
 from destripe_core.recipe import DetectionLimits, Trial
@@ -72,8 +71,8 @@ def correct_band(
         if not attempt.refusals:
             record = _with_errors(record, sample, attempt.metrics)
             record = record.changed(outcome=BandOutcome.CORRECTED, method=trial.method)
-            errors = _errors_in(counts, baseline, attempt.metrics.error_left)
-            return _result(record, _whole_band_without(estimate, band, diagnosis), errors, diagnosis, gate)
+            terms = terms_left_in(counts, analysis, baseline.expectation)
+            return _result(record, _whole_band_without(estimate, band, diagnosis), terms, diagnosis, gate)
         first_estimate = first_estimate or estimate
 
     # Every method was refused. Unless there was too little to gain, the first one's counts are held for an operator.
@@ -84,8 +83,8 @@ def correct_band(
     reason = "; ".join(f"{attempt.method}: {', '.join(attempt.refusals)}" for attempt in record.attempts)
     record = _with_errors(record, sample, first.metrics)
     record = record.changed(outcome=BandOutcome.REFUSED, method=first.method, reason=reason)
-    errors = _errors_in(sample.counts, baseline, first.metrics.error_before)
-    return _result(record, _whole_band_without(first_estimate, band, diagnosis), errors, diagnosis, gate)
+    terms = terms_left_in(sample.counts, analysis, baseline.expectation)
+    return _result(record, _whole_band_without(first_estimate, band, diagnosis), terms, diagnosis, gate)
 
 
 def estimate_stripes(baseline: Baseline, trial: Trial) -> Estimate:
@@ -129,29 +128,29 @@ def _whole_band_without(estimate: Estimate, band: Band, diagnosis: Diagnosis) ->
     return counts
 
 
-def _errors_in(counts: Counts, baseline: Baseline, error_counts: float | None) -> ErrorModel | None:
-    if error_counts is None:
-        return None
-    analysis = baseline.analysis
-    terms = terms_left_in(analysis.field.holding(counts), analysis, baseline.expectation)
-    return error_model(analysis, terms, error_counts)
-
-
-def _untouched(record: BandRecord, diagnosis: Diagnosis, gate: Gate) -> BandResult:
-    analysis, noise, errors = diagnosis.analysis, diagnosis.noise, None
-    if analysis and noise and record.error_left_counts is not None:
-        terms = untouched_terms(analysis) + noise_terms(analysis, noise)
-        errors = error_model(analysis, terms, record.error_left_counts)
-    return _result(record, None, errors, diagnosis, gate)
-
-
 def _result(
-    record: BandRecord, counts: Counts | None, errors: ErrorModel | None, diagnosis: Diagnosis, gate: Gate
+    record: BandRecord, counts: Counts | None, terms: list[Term], diagnosis: Diagnosis, gate: Gate
 ) -> BandResult:
-    record = record.changed(error_model_sha256=errors.digest() if errors else None)
+    """`terms` are those of the error in the corrected band, or else in the band as it came."""
+    analysis, errors = diagnosis.analysis, None
+    stated = record.error_left_counts if record.outcome is BandOutcome.CORRECTED else record.error_before_counts
+    if analysis and stated is not None:
+        terms = completed(terms, (stated / analysis.field.unit) ** 2)
+        errors = error_model(analysis, terms)
+        record = record.changed(
+            error_model_sha256=errors.digest(),
+            error_white_share=share_of(Correlation.WHITE, terms),
+            error_periodic_share=share_of(Correlation.PERIODIC, terms),
+        )
     if record.outcome is BandOutcome.REFUSED and gate.on_failure == "passthrough":
         return BandResult(record.passed_through(), None, diagnosis.flags, errors)
     return BandResult(record, counts, diagnosis.flags, errors)
+
+
+def _untouched(record: BandRecord, diagnosis: Diagnosis, gate: Gate) -> BandResult:
+    analysis, noise = diagnosis.analysis, diagnosis.noise
+    terms = untouched_terms(analysis) + noise_terms(analysis, noise) if analysis and noise else []
+    return _result(record, None, terms, diagnosis, gate)
 
 
 def _is_not_worth_making(refused: Attempt, baseline: Baseline, band: Band) -> bool:

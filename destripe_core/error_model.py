@@ -42,8 +42,6 @@ class ErrorModel:
         by_place: On [row, tile].
         lasting: On [row, tile].
         by_count: At even steps over `count_range`.
-        white_share: Of the band's mean variance.
-        periodic_share: Likewise.
     """
 
     by_place: Codes
@@ -51,8 +49,6 @@ class ErrorModel:
     by_count: Codes
     count_range: Doubles
     tile_columns: int
-    white_share: float
-    periodic_share: float
 
     def as_arrays(self) -> dict[str, NDArray[Any]]:
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
@@ -100,6 +96,8 @@ def variance_of_mean(
     Args:
         variance: Of one of its pixels.
         lasting: That of `ErrorModel`, in the same unit.
+        white_share: Of the band's variance, as in its record.
+        periodic_share: Likewise.
     """
     white = white_share * variance / (rows * columns)
     left_over = rows % sweep_rows  # Whole sweeps cancel.

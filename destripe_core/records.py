@@ -171,6 +171,8 @@ class BandRecord(Model):
         refusals: Why the gate refused a band on which no method was tried.
         neighbour: The band against which its corrections were checked, if any.
         error_model_sha256: Of the model of each pixel's error. None for an unusable band, and before version 3.
+        error_white_share: The share of that error's variance that is new in each pixel.
+        error_periodic_share: The share that repeats with each sweep.
         detectors: None if they could not be measured, and in records of versions 1 and 2.
     """
 
@@ -193,6 +195,8 @@ class BandRecord(Model):
     refusals: tuple[str, ...] = ()
     neighbour: str | None = None
     error_model_sha256: str | None = None
+    error_white_share: float | None = None
+    error_periodic_share: float | None = None
     detectors: Detectors | None = None
 
     @property

@@ -28,10 +28,12 @@ from destripe_core.methods.base import Estimate
 from destripe_core.stripes.ripple import Ripple, response
 from destripe_core.stripes.spectrum import harmonics, measure_spectrum
 
-# The four fitted factors, each explained in its term. They were chosen against the true error in 840 cases of
-# `tests/benchmarks/gate.py`, which reports on other seeds.
-_DRIFT_MISJUDGED, _LINES_MISPLACED, _IMAGES_UNFITTED, _FAULT_RIPPLE = 0.15, 0.05, 0.5, 0.6
+# The five fitted factors, each explained in its term. They were chosen against the true error in about 1,000 cases like
+# those of `gate.py` and `errors.py` in `tests/benchmarks`, which report on others.
+_HIDDEN_DRIFT, _FAST_DRIFT, _LINES_MISPLACED, _IMAGES_UNFITTED, _FAULT_RIPPLE = 0.73, 1.1, 0.05, 0.5, 0.6
 
+# In counts squared. The input was rounded too, which the truth shows by about half of the 1/12 that rounding makes.
+INPUT_ROUNDING = 1 / 24
 # The drift at one place is fitted from about so many blocks and rows around it.
 _REACH = (15, 9)
 # The ratios of drift to scene at which the filter's error is tabulated.
@@ -112,7 +114,7 @@ def fit_terms(analysis: Analysis, estimate: Estimate) -> list[Term]:
     if not estimate.observed:
         return [*terms, _whole_drift(analysis)]
     hidden = _hidden_drift(analysis, estimate.observed)
-    return [*terms, hidden, _misjudged_drift(analysis, hidden)]
+    return [*terms, hidden, _fast_drift(analysis, hidden)]
 
 
 def untouched_terms(analysis: Analysis) -> list[Term]:
@@ -234,16 +236,15 @@ def _whole_drift(analysis: Analysis) -> Term:
     return _map(analysis, "drift", Correlation.ALONG_LINES, analysis.lines.nearest(analysis.drift.variance))
 
 
-def _misjudged_drift(analysis: Analysis, hidden: Term) -> Term:
-    """The filter was built on a variance of the drift that was itself measured through the scene's ripple.
+def _fast_drift(analysis: Analysis, hidden: Term) -> Term:
+    """Drift that changes within a few blocks is hardly measured, and so hardly removed.
 
-    That costs most where most of the drift stays `hidden`.
+    The more the covariance still falls where it can be measured, the more of that there is. It costs most where most
+    of the slow drift stays `hidden` too.
     """
-    model = analysis.drift
-    usual = ndimage.median_filter(model.variance, 5).mean()  # A single restless line stands clear of the scene.
-    variance = _DRIFT_MISJUDGED * float(np.sqrt(usual * model.persistence.variance))
+    variance = _FAST_DRIFT * analysis.drift.persistence.fall
     by_place = hidden.variance * (variance / max(hidden.mean, 1e-30))
-    return Term("misjudged drift", Correlation.ALONG_LINES, by_place, hidden.pixels, lasting=variance)
+    return Term("fast drift", Correlation.ALONG_LINES, by_place, hidden.pixels, lasting=variance)
 
 
 def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]) -> Term:
@@ -251,7 +252,8 @@ def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]
 
     For a line of variance v, it is v times the mean over the modes k and the frequencies f across the lines of
     spectrum[k] / (1 + v * weight * spectrum[k] * seen[f]), where `seen` is the squared response of the ripple.
-    That is small at low frequencies, so most of what stays is drift that neighbouring lines share.
+    That is small at low frequencies, so most of what stays is drift that neighbouring lines share. The
+    formula overstates it, since the spectrum's fastest modes are assumed and not measured; they are `_fast_drift`.
     """
     weight = observed[0][0].weight * np.float32(observed[0][1])
     frequency = (np.arange(64) + 0.5) / 128
@@ -265,4 +267,7 @@ def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]
     variance = analysis.lines.nearest(analysis.drift.variance)
     information = np.maximum(ndimage.uniform_filter(weight, _REACH) * variance, np.float32(_INFORMATION[0]))
     share = np.exp(np.interp(np.log(information), np.log(_INFORMATION), np.log(shares)))
-    return replace(_map(analysis, "hidden drift", Correlation.ALONG_LINES, variance * share), lasting=variance)
+    hidden = _map(analysis, "hidden drift", Correlation.ALONG_LINES, _HIDDEN_DRIFT * variance * share)
+    # Over many rows, all the drift stays that a line has in common with those around it.
+    shared = analysis.lines.nearest(ndimage.median_filter(analysis.drift.variance, 5))
+    return replace(hidden, lasting=np.maximum(shared, hidden.variance))

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import ndimage
 
-from destripe_core.arrays import Doubles, Field, Floats
+from destripe_core.arrays import Counts, Doubles, Floats
 from destripe_core.detection import Analysis
 from destripe_core.error_model import ErrorModel, encode
 from destripe_core.geometry import stride_of
-from destripe_core.quality.error import Correlation, Expectation, Term, mean_variance
+from destripe_core.quality.error import INPUT_ROUNDING, Correlation, Expectation, Term, mean_variance
 from destripe_core.quality.leak import Sums
 from destripe_core.stripes.ripple import block_width
 
@@ -21,8 +21,9 @@ _TILE_BLOCKS = 4
 _LASTING_ROWS = 32
 
 
-def terms_left_in(after: Field, analysis: Analysis, expectation: Expectation) -> list[Term]:
-    """The error of the image `after`: how far its correction is from the expected one, and the error of that."""
+def terms_left_in(counts: Counts, analysis: Analysis, expectation: Expectation) -> list[Term]:
+    """The error of these `counts`: how far their correction is from the expected one, and the error of that."""
+    after = analysis.field.holding(counts)
     sums, present = Sums.of(analysis.field, after, expectation), analysis.ripple.quietness > 0
     pixels = np.maximum(sums.pixels, 1)
     offset = (sums.correction - sums.known) / pixels
@@ -34,30 +35,30 @@ def terms_left_in(after: Field, analysis: Analysis, expectation: Expectation) ->
         *expectation.terms,
         Term("missed along lines", Correlation.ALONG_LINES, np.square(offset).T, present, lasting.T),
         Term("missed in pixels", Correlation.WHITE, within.T, present),
+        Term("rounding of the input", Correlation.WHITE, INPUT_ROUNDING / analysis.field.unit**2),
     ]
 
 
-def error_model(analysis: Analysis, terms: Sequence[Term], error_counts: float) -> ErrorModel:
-    """`error_counts` is the band's stated rms. What the `terms` leave of that has no known place."""
+def completed(terms: Sequence[Term], variance: float) -> list[Term]:
+    """With what they leave of the band's stated `variance`, such as gross stripes, which has no known place."""
+    return [*terms, Term("unplaced", Correlation.ALONG_LINES, max(variance - mean_variance(terms), 0.0))]
+
+
+def share_of(correlation: Correlation, terms: Sequence[Term]) -> float:
+    return mean_variance(term for term in terms if term.correlation is correlation) / max(mean_variance(terms), 1e-30)
+
+
+def error_model(analysis: Analysis, terms: Sequence[Term]) -> ErrorModel:
     field, response = analysis.field, analysis.pattern.response
-    unplaced = max((error_counts / field.unit) ** 2 - mean_variance(terms), 0.0)
-    terms = [*terms, Term("unplaced", Correlation.ALONG_LINES, unplaced)]
     tables = [np.asarray(term.variance) for term in terms if np.ndim(term.variance) == 1]
     levels = np.array([response.lowest, response.highest] if response else [0, 1])
     width = block_width(field.shape[1]) * stride_of(analysis.geometry)
-
-    def share(correlation: Correlation) -> float:
-        own = mean_variance(term for term in terms if term.correlation is correlation)
-        return own / max(mean_variance(terms), 1e-30)
-
     return ErrorModel(
         by_place=encode(_on_tiles(analysis, (term.variance for term in terms if np.ndim(term.variance) != 1))),
         lasting=encode(_on_tiles(analysis, (term.lasting_variance for term in terms))),
         by_count=encode(field.unit**2 * np.sum(tables or [np.zeros(2)], axis=0)),
         count_range=field.offset + field.unit * levels,
         tile_columns=_TILE_BLOCKS * width,
-        white_share=share(Correlation.WHITE),
-        periodic_share=share(Correlation.PERIODIC),
     )
 
 

@@ -13,7 +13,7 @@ from destripe_core.band import Band
 from destripe_core.detection import Analysis, measure_noise
 from destripe_core.faults.noise import Noise
 from destripe_core.quality import windows
-from destripe_core.quality.error import Expectation, mean_variance, untouched_error, untouched_terms
+from destripe_core.quality.error import INPUT_ROUNDING, Expectation, mean_variance, untouched_error, untouched_terms
 from destripe_core.quality.leak import Sums, scene_leak
 from destripe_core.quality.neighbour import Neighbour
 from destripe_core.quality.steps import Steps
@@ -85,8 +85,7 @@ def measure(baseline: Baseline, after: Field, calibrate: Calibrate = np.asarray,
     worst, stray = _by_the_steps(analysis, after, expectation.hidden)
     # Most of the gross stripes that another method leaves are among those that it missed.
     unremoved = expectation.hidden + expectation.unexpected + max(stray - missed, 0)
-    # The input was rounded too, which the truth shows by about half as much again.
-    left_variance = missed + rounding / 2 + unremoved
+    left_variance = missed + INPUT_ROUNDING * (quantum / before.unit) ** 2 + unremoved
     return Metrics(
         noise_reduction=noise_reduction,
         **_in_windows(ranked, before, after, calibrate),

@@ -60,6 +60,11 @@ class Persistence:
         """What cloud alone would add to the near covariance."""
         return _SCENE_CORRELATION * (self.variance - max(self.near or 0.0, 0.0))
 
+    @property
+    def fall(self) -> float:
+        """How much of the covariance is lost from the first lag to twice that."""
+        return max(float(self.covariance[0] - self.covariance[:3][-1]), 0.0) if len(self.lags) else 0.0
+
     def drift_spectrum(self, blocks: int) -> Doubles:
         """The variance of each cosine mode along a line: a power law, and an offset of the whole line."""
         if not len(self.lags):

@@ -40,7 +40,7 @@ def error_variables(band: Band, calibration: Calibration, image: Image) -> dict[
     }
     for share, meaning in SHARES.items():
         described = {"long_name": f"the share of the error's variance in {name} that {meaning}", "units": "1"}
-        variables[f"{name}_error_{share}"] = lazy.scalar(partial(_share, band, share), _never, float, described)
+        variables[f"{name}_error_{share}"] = lazy.scalar(partial(_share, band, share), band.is_known, float, described)
     return variables
 
 
@@ -62,9 +62,5 @@ def _correlated_rows(band: Band, window: Window) -> Floats:
 
 
 def _share(band: Band, name: str) -> float:
-    return float(getattr(band.errors(), name, np.nan))
-
-
-def _never() -> bool:
-    """Not even a product's shares are read when it is opened."""
-    return False
+    share = getattr(band.record(), f"error_{name}", None)
+    return np.nan if share is None else float(share)
