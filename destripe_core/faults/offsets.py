@@ -26,6 +26,9 @@ _AROUND_LINES = 101
 _FRONT_LINES = 51
 # Where this share of the steps is large, most of those lines may be off the same way by chance: that is no front.
 _CROWDED = 0.4
+# Beyond this share of lines that are off, the lower quartile of the steps must be under this share of their rms. It is
+# 0.32 for Gaussian offsets, and seldom over 0.2 for faults on up to 60% of the lines.
+_MANY, _SMALL_STEPS = 0.1, 0.25
 # Between two rows the map to lines loses some of the finest detail, so what it missed is measured and added.
 # That is worth 0.4 dB in the mean, and up to 4.
 _ROUNDS, _REWEIGHTINGS = 6, 40
@@ -68,7 +71,8 @@ def fit_offsets(steps: Floats, weight: Floats, lines: LineMap) -> Doubles:
     missed, variance = _line_means(values, weights)
     for rounds in range(1, _ROUNDS + 1):
         before = offsets
-        offsets = _sparse_offsets(missed + np.diff(offsets, prepend=0), variance, long)
+        line_steps = missed + np.diff(offsets, prepend=0)
+        offsets = _sparse_offsets(line_steps, variance, long)
         if rounds == _ROUNDS or np.abs(offsets - before).max() < 0.1 * _LEAST_UNITS:
             break
         layer = lines.to_rows(np.broadcast_to(offsets.astype(np.float32), weights.shape))
@@ -77,7 +81,18 @@ def fit_offsets(steps: Floats, weight: Floats, lines: LineMap) -> Doubles:
         changed = (values != earlier).any(axis=0)
         if changed.any():
             missed[changed], variance[changed] = _line_means(values[:, changed], weights[:, changed])
-    return offsets
+    judged = long & np.isfinite(variance)
+    return offsets if _has_sound_lines(line_steps[judged], offsets[judged]) else np.zeros(lines.lines)
+
+
+def _has_sound_lines(steps: Doubles, offsets: Doubles) -> bool:
+    """If every line has an offset of its own, none can anchor the others. That is drift, and is fitted as such.
+
+    Steps between sound lines are far smaller than the rest. Drift makes steps of every size.
+    """
+    if np.count_nonzero(offsets) <= _MANY * len(offsets):
+        return True
+    return bool(np.quantile(np.abs(steps), 0.25) < _SMALL_STEPS * np.sqrt(np.mean(steps**2)))
 
 
 def _long_lines(weight: Floats) -> Mask:
