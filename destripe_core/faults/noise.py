@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from destripe_core.arrays import Field, Floats
+from destripe_core.arrays import Doubles, Field, Floats
 from destripe_core.faults.roughness import measure_roughness
 from destripe_core.stripes.gaps import Bridged
 from destripe_core.stripes.lines import LineMap
@@ -39,11 +39,14 @@ _PADDING, _ENOUGH_BLOCKS = 4, 200_000
 class Noise:
     """`noisy_row` is a row on which the noisy detector crosses the image's middle column.
 
+    `noisy_lines` is by line: 1 on that detector's, and 0 on the others.
+
     `dead_variance` is that of the offset which the live detectors share, unseen, if others are dead.
     """
 
     detector_variance: float = 0.0
     noisy_row: int | None = None
+    noisy_lines: Doubles | None = None
     interference_variance: float = 0.0
     interference_columns: float | None = None
     sweep_variance: float = 0.0
@@ -78,13 +81,13 @@ def _locked_to_the_scan(values: Floats, weight: Floats, detectors: int, like: _P
     return _Peak(complex(amplitude[at]), at / length, float(power[at] / (floor + 1e-30)))
 
 
-def noisy_detector(field: Field, all_lines: LineMap, detectors: int) -> tuple[float, int | None]:
-    """The variance that a noisy detector adds, and a row on which it crosses the middle column.
+def noisy_detector(field: Field, all_lines: LineMap, detectors: int) -> tuple[float, int | None, Doubles | None]:
+    """The variance that a noisy detector adds, a row on which it crosses the middle column, and its lines.
 
     One noisy line in a sweep raises the mean variance by half the amplitude that it gives the variance.
     """
     if detectors < 2:
-        return 0.0, None
+        return 0.0, None, None
     # A large image has blocks to spare.
     some = np.s_[:: 1 + all_lines.position.size // _ENOUGH_BLOCKS]
     lines = LineMap(np.ascontiguousarray(all_lines.position[some]), all_lines.lines)
@@ -103,10 +106,11 @@ def noisy_detector(field: Field, all_lines: LineMap, detectors: int) -> tuple[fl
     peak = _locked_to_the_scan(means, weights, detectors)
     least = _LEAST_SHARE_IF_TALL if peak.ratio > _TALL_PEAK_RATIO else _LEAST_SHARE
     if peak.ratio < _PEAK_RATIO or abs(peak.half) < least * float((variance * weight).sum() / weight.sum()):
-        return 0.0, None
-    middle = lines.lines // 2 + np.arange(detectors)
-    line = int(middle[np.cos(2 * np.pi * peak.frequency * middle + np.angle(peak.half)).argmax()])
-    return abs(peak.half), all_lines.row_of(len(all_lines.position) // 2, line)
+        return 0.0, None, None
+    turns = peak.frequency * np.arange(lines.lines) + np.angle(peak.half) / (2 * np.pi)
+    own = np.maximum(1 - detectors * np.abs(turns - np.rint(turns)), 0)
+    line = lines.lines // 2 + int(own[lines.lines // 2 :][:detectors].argmax())
+    return abs(peak.half), all_lines.row_of(len(all_lines.position) // 2, line), own
 
 
 def interference(field: Field) -> tuple[float, float | None]:

@@ -130,11 +130,18 @@ def noise_terms(analysis: Analysis, noise: Noise) -> list[Term]:
     """What is measured, but no method subtracts."""
     sweeps, dead = noise.sweep_variance, noise.dead_variance
     return [
-        Term("noisy detector", Correlation.WHITE, noise.detector_variance),
+        _noisy_detector(analysis, noise),
         Term("interference", Correlation.WHITE, noise.interference_variance),
         Term("drift of sweeps", Correlation.ALONG_LINES, sweeps, lasting=sweeps * analysis.geometry.detectors),
         Term("offset of the live detectors", Correlation.ALONG_LINES, dead, lasting=dead * analysis.field.shape[0]),
     ]
+
+
+def _noisy_detector(analysis: Analysis, noise: Noise) -> Term:
+    if noise.noisy_lines is None:
+        return Term("noisy detector", Correlation.WHITE, 0.0)
+    own = analysis.lines.to_rows(np.tile(noise.noisy_lines, (len(analysis.lines.position), 1))).clip(0)
+    return _map(analysis, "noisy detector", Correlation.WHITE, own * (noise.detector_variance / own.mean()))
 
 
 def untouched_error(analysis: Analysis, noise: Noise, variance: float) -> float:
@@ -240,11 +247,17 @@ def _fast_drift(analysis: Analysis, hidden: Term) -> Term:
     """Drift that changes within a few blocks is hardly measured, and so hardly removed.
 
     The more the covariance still falls where it can be measured, the more of that there is. It costs most where most
-    of the slow drift stays `hidden` too.
+    of the slow drift stays `hidden` too. A single restless line stands clear of the scene, and does not count.
     """
-    variance = _FAST_DRIFT * analysis.drift.persistence.fall
+    model = analysis.drift
+    usual = _shared_with_neighbours(model.variance).mean() / model.variance.mean()
+    variance = _FAST_DRIFT * model.persistence.fall * float(usual)
     by_place = hidden.variance * (variance / max(hidden.mean, 1e-30))
     return Term("fast drift", Correlation.ALONG_LINES, by_place, hidden.pixels, lasting=variance)
+
+
+def _shared_with_neighbours(by_line: Doubles) -> Doubles:
+    return np.asarray(ndimage.median_filter(by_line, 5))
 
 
 def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]) -> Term:
@@ -269,5 +282,5 @@ def _hidden_drift(analysis: Analysis, observed: tuple[tuple[Ripple, float], ...]
     share = np.exp(np.interp(np.log(information), np.log(_INFORMATION), np.log(shares)))
     hidden = _map(analysis, "hidden drift", Correlation.ALONG_LINES, _HIDDEN_DRIFT * variance * share)
     # Over many rows, all the drift stays that a line has in common with those around it.
-    shared = analysis.lines.nearest(ndimage.median_filter(analysis.drift.variance, 5))
+    shared = analysis.lines.nearest(_shared_with_neighbours(analysis.drift.variance))
     return replace(hidden, lasting=np.maximum(shared, hidden.variance))

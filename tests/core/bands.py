@@ -7,6 +7,7 @@ import numpy as np
 
 from destripe_core.band import Band
 from destripe_core.correction import correct_band
+from destripe_core.error_model import ErrorModel
 from destripe_core.recipe import Recipe
 from destripe_core.records import BandRecord
 from destripe_core.simulation.granules import Simulation
@@ -26,6 +27,7 @@ class Judged:
     written: np.ndarray
     flags: np.ndarray
     record: BandRecord
+    errors: ErrorModel | None
 
     @property
     def gain_db(self):
@@ -54,4 +56,4 @@ def judged(given, truth=None, number=9, neighbour=None, **settings):
     result = correct_band(band, geometry, trials, gate, recipe.detection, neighbour=neighbour)
     flags = np.zeros(given.shape, "u1") if result.flags is None else result.flags
     written = given if result.counts is None else result.counts
-    return Judged(like.counts if truth is None else truth, given, written, flags, result.record)
+    return Judged(like.counts if truth is None else truth, given, written, flags, result.record, result.errors)

@@ -77,6 +77,23 @@ def test_the_noisy_detector_is_named_by_a_row_that_it_crosses():
     assert noise[2] > 0.7 * noise.max()
 
 
+@pytest.mark.parametrize("faults", [Faults(detector_noise=20), Faults(detector_drift=20), Faults(burst=30)])
+def test_the_error_of_a_fault_is_stated_on_its_own_pixels(faults):
+    result = judged(striped(clean().counts, **STEADY, faults=faults))
+    stated = result.errors.variance(result.written, np.s_[0:480, 0:1024])
+    true = np.square(result.written - result.truth.astype(float))
+    calm, worst = stated <= np.quantile(stated, 0.3), stated >= np.quantile(stated, 0.9)
+    assert true[worst].mean() > 3 * true[calm].mean()
+    assert 1 / 1.5 < np.sqrt(stated[worst].mean() / true[worst].mean()) < 1.5
+
+
+def test_an_offset_on_every_line_is_drift_since_no_line_can_anchor_the_others():
+    result = judged(striped(clean().counts, pattern=2, drift=6, slope=4))
+    assert (result.record.detection.drifting, result.record.detection.bad_lines) == (True, 0)
+    assert result.gain_db > 8.5
+    assert result.error / 1.4 < result.record.error_left_counts < result.error * 1.4
+
+
 @pytest.mark.parametrize("second", [-45, 45])
 def test_two_stretches_with_one_line_between_them_are_both_removed(second):
     truth, faults = cloudy_scene(), np.zeros((400, 800), "f4")
