@@ -52,9 +52,9 @@ def measure_detectors(analysis: Analysis, kelvin_per_count: float | None) -> Det
     first_line = float(np.angle(evidence)) / (2 * np.pi)
     line_error = min(1 / (2 * np.pi * np.sqrt(abs(evidence) + 1e-9)), _UNKNOWN_LINE)
 
-    noise = _noise(field, lines - first_line, some, geometry.detectors)
-    if noise is None:
+    if not (measured := _noise(field, lines - first_line, some, geometry.detectors)):
         return None
+    noise, noise_error = measured
     places = first_line + np.arange(geometry.detectors, dtype=np.float64)
     offsets, gains, offset_error, gain_error = _straight_lines(response, shares, places, line_error)
     first = int((offsets if offsets.max() > _LANDMARK_ERRORS * offset_error else noise).argmax())
@@ -68,6 +68,7 @@ def measure_detectors(analysis: Analysis, kelvin_per_count: float | None) -> Det
         noise_counts=listed(field.unit * noise, 2),
         offset_error_counts=round(field.unit * offset_error, 3),
         gain_error_percent=round(100 * gain_error, 4),
+        noise_error_counts=round(field.unit * noise_error, 3),
         level_counts=round(field.offset + field.unit * field.level[0]),
         kelvin_per_count=None if kelvin_per_count is None else round(kelvin_per_count, 4),
     )
@@ -99,8 +100,8 @@ def _lines_by_drift(remainder: Ripple, lines: Doubles, some: slice) -> complex:
     return total * abs(total) / (float(np.square(across).sum()) + 1e-30)
 
 
-def _noise(field: Field, lines: Doubles, some: slice, detectors: int) -> Doubles | None:
-    """Each detector's, in `some` blocks, where it is on whole numbers of `lines`. None if one has no such block."""
+def _noise(field: Field, lines: Doubles, some: slice, detectors: int) -> tuple[Doubles, float] | None:
+    """Each detector's, with its error, in `some` blocks where they lie on whole `lines`. None if one has no block."""
     roughness = measure_roughness(field.values, field.valid).T
     # Judged by itself, a block would be chosen for its low noise. So those on its two sides decide.
     beside = (np.roll(roughness, 1, axis=0) + np.roll(roughness, -1, axis=0))[some]
@@ -117,7 +118,9 @@ def _noise(field: Field, lines: Doubles, some: slice, detectors: int) -> Doubles
     if not blocks.all():
         return None
     # The mean absolute step of Gaussian noise is 2 / √π of its rms.
-    return np.asarray(np.bincount(detector, roughness[some][chosen]) / blocks * np.sqrt(np.pi) / 2)
+    rms = roughness[some][chosen] * np.sqrt(np.pi) / 2
+    noise = np.bincount(detector, rms) / blocks
+    return np.asarray(noise, np.float64), float(np.std(rms - noise[detector]) / np.sqrt(blocks.mean()))
 
 
 def _faint_response(analysis: Analysis) -> Response:

@@ -134,6 +134,7 @@ class Detectors(Model):
         noise_counts: The rms from pixel to pixel along its lines, in the quietest parts of the scene.
         offset_error_counts: The standard error of the fitted offsets.
         gain_error_percent: The same for the gains.
+        noise_error_counts: The same for the noise.
         level_counts: The scene's mean.
         kelvin_per_count: What a count is worth in this scene. None for a solar band.
     """
@@ -143,6 +144,7 @@ class Detectors(Model):
     noise_counts: tuple[float, ...]
     offset_error_counts: float
     gain_error_percent: float
+    noise_error_counts: float
     level_counts: int
     kelvin_per_count: float | None = None
 

@@ -1,18 +1,27 @@
 """The detectors' measurement against known truth, and what `detectors` makes of simulated days."""
 
+import json
 import time
 from collections import Counter
+from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 
+from agri_destripe.layout import Place
 from agri_destripe.monitoring.detectors.changes import follow_detectors
 from destripe_core.agri.granule import open_granule
+from destripe_core.agri.instrument import agri_geometry
+from destripe_core.agri.names import GranuleName
 from destripe_core.band import Band
 from destripe_core.detectors import measure_detectors
 from destripe_core.diagnosis import diagnose, fit_shared_geometry
 from destripe_core.recipe import DetectionLimits
+from destripe_core.stripes.geometry_fit import fit_geometry
+from destripe_core.stripes.ripple import measure_ripple
 from tests.benchmarks.common import main, real_disk, table
 from tests.detectors import outcome_of, record_of, strip, true_values, with_model, worse
+from tests.support import cli, process
 
 _STRIP, _SMALL, _GRANULES = (1000, 1500), (400, 800), 16
 # By the share of the day that has passed.
@@ -88,6 +97,23 @@ def days(_):
     yield from table(header, rows)
 
 
+def real(_):
+    """The real disk, and four strips of it that each get a geometry of their own, as if they were five granules."""
+    rows = []
+    with open_granule(real_disk(), real_disk().name) as granule:
+        for channel in (one for one in granule.header.channels if one.infrared):
+            counts, outcomes = granule.counts(channel), []
+            for index, (top, height) in enumerate([(0, 2748), (183, 1000), (701, 1000), (1202, 1000), (1600, 1000)]):
+                band = Band(channel, counts[top : top + height], granule.table(channel))
+                geometry = fit_geometry([measure_ripple(band.field())], band.counts.shape, agri_geometry(first_row=top))
+                outcomes.append(outcome_of(strip(index).name, diagnose(band, geometry, DetectionLimits()).record))
+            (series,) = follow_detectors(outcomes)
+            offsets = np.array([one.values["offset_counts"] for one in series.readings])
+            sizes = f"{offsets[0].std():.2f}", f"{np.std(offsets[1:] - offsets[0]):.2f}"
+            rows.append((channel.name, *sizes, "; ".join([*series.remarks, *series.alerts.values()])))
+    yield from table(("Band", "Offsets, rms", "Strips differ by", "Remarks"), rows)
+
+
 def cost(_):
     with open_granule(real_disk(), real_disk().name) as granule:
         channels = [channel for channel in granule.header.channels if channel.infrared]
@@ -100,5 +126,22 @@ def cost(_):
     yield f"the real disk's {len(bands)} infrared bands: {seconds:.2f} s of CPU and {size} bytes"
 
 
+def year(work):
+    """Every entry of the ledger is a link to that of the real disk."""
+    process(real_disk(), "--out", work / "one")
+    (entry,) = work.glob("one/ledger/**/*.json")
+    name, ending = GranuleName.parse(real_disk().name), entry.name.partition(".HDF")[2]
+    for slot in range(365 * 96):
+        earlier = slot * timedelta(minutes=15)
+        own = replace(name, start=name.start - earlier, end=name.end - earlier)
+        (folder := work / "year/ledger" / Place("v1", own).day).mkdir(parents=True, exist_ok=True)
+        (folder / f"{own}{ending}").hardlink_to(entry)
+    yield f"an entry has {entry.stat().st_size} bytes"
+    for options in (("--from", "2024-01"), ()):
+        start = time.process_time()
+        found = json.loads(cli("detectors", "--out", work / "year", "--json", *options).stdout)
+        yield f"{found['read']} of {found['granules']} granules read in {time.process_time() - start:.1f} s of CPU"
+
+
 if __name__ == "__main__":
-    main(accuracy, days, cost)
+    main(accuracy, days, real, cost, year)

@@ -46,6 +46,11 @@ def test_status_reads_it(site):
     assert not any("missing" in alert or "damaged" in alert for report in reports for alert in report["alerts"])
 
 
+def test_detectors_counts_its_records_as_without_a_measurement(site):
+    report = json.loads(cli("detectors", "--out", site / "out", "--json").stdout)
+    assert (report["granules"], report["older_records"], report["series"]) == (5, 5, [])
+
+
 def test_every_product_verifies(site):
     kept = [*products(site / "out"), at(site / "out/superseded", "0645")]
     assert [cli("verify", product).exit_code for product in kept] == [0] * 7

@@ -30,7 +30,7 @@ def band(slot, more=0.0, offsets=OFFSETS, gains=GAINS, error=0.1, name="C09", le
     found = Detectors(
         offset_counts=np.roll(offsets - offsets.mean(), turn).tolist(), gain_percent=np.roll(gains, turn).tolist(),
         noise_counts=[2 + slot % 3] * len(offsets), offset_error_counts=error, gain_error_percent=error / 5,
-        level_counts=level, kelvin_per_count=0.05,
+        noise_error_counts=0.02, level_counts=level, kelvin_per_count=0.05,
     )  # fmt: skip
     return BandRecord(band=name, wavelength_um=6.25, outcome="corrected", reason="", detectors=found)
 
@@ -79,7 +79,7 @@ def test_a_detector_of_a_clean_band_is_seen_to_drift_from_nothing():
     assert records[0].outcome == "clean" and max(map(abs, records[0].detectors.offset_counts)) < 0.3
     series = followed(records)
     (drifted,) = [detector for detector in series.detectors if detector.alarming]
-    assert drifted.change["offset_counts"] == pytest.approx(-3.9, abs=0.6)
+    assert drifted.change["offset_counts"] == pytest.approx(-3.6, abs=0.6)
     assert series.readings[0].match == "alike" and "too alike" in " ".join(series.remarks)
 
 
@@ -91,7 +91,7 @@ def test_simulated_granules_with_a_drift_go_through_to_the_verdict(tmp_path, out
         product.unlink()
     (alert,) = report(out)["alerts"]
     assert alert.startswith("FY4B C09 detector 3 of 4 has changed: offset ")
-    assert float(alert.split()[9]) == pytest.approx(-6.4, abs=1), "from the first two granules to the last two"
+    assert float(alert.split()[9]) == pytest.approx(-4.8, abs=1), "from the first three granules to the last three"
     for wrong in ("C09:5:1", "C10:1:1", "3"):
         assert cli("simulate", tmp_path, *place, "--drift", wrong).exit_code == 2
 
@@ -134,6 +134,7 @@ def test_a_drifting_detector_stands_out_in_the_table_the_csv_and_the_plot(out, t
     rows = list(csv.DictReader(io.StringIO((tmp_path / "a.csv").read_text())))
     third = [float(row["offset_counts"]) for row in rows if (row["band"], row["detector"]) == ("C09", "3")]
     assert len(rows) == 24 * 8 and (third[0], third[-1]) == pytest.approx((1, 4), abs=0.3)
+    assert cli("detectors", "--out", out, "--csv", "-").stdout == (tmp_path / "a.csv").read_text()
     pixels = np.asarray(Image.open(tmp_path / "a.png").convert("RGB")).astype(int)
     red_rows = np.flatnonzero((pixels[..., 0] - pixels[..., 1] > 120).any(axis=1))
     assert red_rows.size and red_rows.max() < len(pixels) / 2
@@ -152,6 +153,17 @@ def test_health_names_the_detector(out):
     counts, kelvin = map(float, re.findall(r"[-+][\d.]+", health.alerts[0]))
     assert (counts, kelvin) == pytest.approx((4, -0.2), rel=0.1)
     assert [row[:2] for row in health.first_tables()[1].rows] == [("FY4B C09", "3")]
+
+
+def test_the_health_report_draws_the_detector_and_tells_of_it(api, out, webhook):
+    from agri_destripe.orchestration.health import health_flow
+
+    drifting_day(out)
+    state = health_flow(str(out), settings={"monitoring": {"webhook_url": webhook.url}}, return_state=True)
+    run = {"flow_runs": {"id": {"any_": [str(state.state_details.flow_run_id)]}}}
+    (artifact,) = api.post("/artifacts/filter", json=run).json()
+    assert state.name == "Unhealthy" and "| CHANGED |" in artifact["data"] and "![picture]" in artifact["data"]
+    assert any("FY4B C09 detector 3 of 4 has changed" in text for text in webhook.texts)
 
 
 def test_bands_times_and_satellites_are_chosen(out):

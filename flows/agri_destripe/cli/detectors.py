@@ -1,6 +1,7 @@
 """The command that follows each detector over time."""
 
 import json
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -30,7 +31,7 @@ def detectors(
     start: Start = None,
     end: End = None,
     collection: Collection = None,
-    csv: Annotated[str | None, typer.Option(metavar="FILE", help="Write each detector in each granule as CSV.")] = None,
+    csv: Annotated[str | None, typer.Option(metavar="FILE", help="Write every reading as CSV; - prints it.")] = None,
     plot: Annotated[str | None, typer.Option(metavar="FILE", help="Draw them over time, as a PNG.")] = None,
     every: Annotated[bool, typer.Option("--all", help="Read every granule of a long period, not a sample.")] = False,
     as_json: Json = False,
@@ -52,11 +53,17 @@ def detectors(
             raise SettingsError(str(error)) from None
         if plot and not plot.lower().endswith(".png"):
             raise SettingsError(f"the plot is a PNG, so its name must end in .png, unlike {plot}")
+        if as_json and csv == "-":
+            raise SettingsError("--json and --csv - cannot both have the standard output")
         ledger = Ledger(open_output(out, settings, settings.collection)[0], settings.collection)
         report = read_detectors(ledger, selection, bands, settings.monitoring.window_days, sample=not every)
 
         if as_json:
             print(json.dumps({"out": ledger.store.location()} | report.model_dump(mode="json")))
+        elif csv == "-":
+            print(as_csv(report.series), end="")
+            for line in report.omissions():
+                typer.echo(line, err=True)
         else:
             say(report.headline)
             for line in report.omissions():
@@ -64,7 +71,7 @@ def detectors(
             show(Table("", ("To look at",), [(alert,) for alert in report.alerts]), *detector_tables(report.series))
             if report.series:
                 say(LEGEND if csv or plot else f"{LEGEND} --plot FILE and --csv FILE give every granule.")
-        if csv:
+        if csv and csv != "-":
             _save(csv, as_csv(report.series).encode(), settings)
         if plot and report.series:
             from ..monitoring.detectors.chart import draw_detectors  # Other commands do without Matplotlib.
@@ -76,6 +83,9 @@ def detectors(
 
 
 def _save(location: str, content: bytes, settings: Settings) -> None:
-    store, key = open_file(location, settings)
-    store.write(key, content)
-    typer.echo(printable(f"wrote {store.location(key)}"), err=True)
+    if "://" in location:
+        store, key = open_file(location, settings)
+        store.write(key, content)
+    else:
+        Path(location).expanduser().write_bytes(content)  # A store would replace a pipe or a link.
+    typer.echo(printable(f"wrote {location}"), err=True)

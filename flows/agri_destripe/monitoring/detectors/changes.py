@@ -38,7 +38,7 @@ QUANTITIES = (
     Quantity("gain", "gain_percent", "%", 3, 0.2, True),
     Quantity("noise", "noise_counts", "counts", 2, 0.5, False),
 )
-# Against known truth, the fit's standard errors are up to this much too small.
+# Against known truth, the fit's standard errors are about this much too small in a band that drifts.
 _ERROR_FACTOR = 1.5
 # Between parts of the real disk, a pattern varies by up to about this share, and a detector's noise by half of that.
 _VARYING_SHARE = 0.1
@@ -66,6 +66,7 @@ class Reading(Model):
     values: dict[str, tuple[float, ...]]
     offset_error_counts: float
     gain_error_percent: float
+    noise_error_counts: float
 
 
 class Detector(Model):
@@ -151,7 +152,7 @@ def _at_level(found: Detectors, level: int) -> Measured:
     """A gain makes an offset depend on the scene, so offsets are compared at one level."""
     values = np.array([getattr(found, quantity.key) for quantity in QUANTITIES])
     values[0] += values[1] / 100 * (level - found.level_counts)
-    errors = np.array([_offset_error(found, level), found.gain_error_percent, 0])
+    errors = np.array([_offset_error(found, level), found.gain_error_percent, found.noise_error_counts])
     # How far one detector's noise stands out depends on how rough the scene is.
     sizes = np.array([values[0].std(), values[1].std(), np.median(values[2]) / 2 + 2 * values[2].std()])
     negligible = np.array([quantity.least / 8 for quantity in QUANTITIES])
@@ -172,6 +173,7 @@ def _reading(record: Record, measured: Measured, placing: Placing, level: int) -
         granule=str(name), time=name.start, match=placing.match, numbering=placing.numbering,
         numbers_in_record=(order + 1).tolist(), values=values,
         offset_error_counts=round(_offset_error(found, level), 3), gain_error_percent=found.gain_error_percent,
+        noise_error_counts=found.noise_error_counts,
     )  # fmt: skip
 
 
@@ -199,10 +201,14 @@ def _break_in(placings: Sequence[Placing]) -> int | None:
 
 def _compare(values: Doubles, tolerances: Doubles, judged: bool) -> tuple[Detector, ...]:
     """The latest granules against the first quarter. Both arrays are on [granule, quantity, detector]."""
-    first, last = max(len(values) // 4, 2), min(max(len(values) // 8, 2), _MOST_LATEST)
+    fewest = max(min(len(values) // 2, 3), 1)
+    first, last = max(len(values) // 4, fewest), min(max(len(values) // 8, fewest), _MOST_LATEST)
     latest = np.median(values[-last:], axis=0)
     change = _beyond_the_others(latest - np.median(values[:first], axis=0))
     scatter = _beyond_the_others(values[:first] - np.median(values[:first], axis=0)).std(axis=(0, 2))
+    # A few granules may happen to agree. So the steps between all of them count too, but for the largest: a jump.
+    steps = np.sort(np.square(_beyond_the_others(np.diff(values, axis=0))).mean(axis=2), axis=0)[:-1]
+    scatter = np.maximum(scatter, np.sqrt(steps.sum(axis=0) / max(2 * len(steps), 1)))
     tolerance = np.maximum(np.median(tolerances[:first], axis=0), np.median(tolerances[-last:], axis=0))[:, 0]
     limit = np.maximum(_SCATTERS * np.maximum(scatter, tolerance), [quantity.least for quantity in QUANTITIES])
 
@@ -246,7 +252,7 @@ def _remarks(series: DetectorSeries, numberings: int) -> Iterator[str]:
     if alike := matches.count(Match.ALIKE):
         yield f"in {alike} the detectors are too alike for their numbers to be sure"
     if turned := sum(one.match is Match.MATCHED and one.numbers_in_record[0] != 1 for one in series.readings):
-        yield f"{turned} records count from another detector"
+        yield f"{turned} have other numbers in their own records and findings, as the CSV shows"
     if numberings > 1:
         yield f"numbers from {series.since:%Y-%m-%d %H:%M} on are not those before"
     if not series.is_judged:

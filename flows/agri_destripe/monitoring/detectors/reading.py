@@ -46,8 +46,9 @@ class DetectorReport(Model):
         if not self.granules:
             return f"collection {self.collection} has no such granules"
         verdict = "No detector has changed" if any(one.is_judged for one in self.series) else "No change can be judged"
+        granules = "1 granule" if self.granules == 1 else f"{self.granules} granules"
         return (
-            f"{'Needs attention' if self.alerts else verdict}. collection {self.collection}: {self.granules} granules, "
+            f"{'Needs attention' if self.alerts else verdict}. collection {self.collection}: {granules}, "
             f"{self.first:%Y-%m-%d %H:%M} to {self.last:%Y-%m-%d %H:%M}"
         )
 

@@ -11,10 +11,10 @@ from ...tables import Table, figure
 from .changes import QUANTITIES, Detector, DetectorSeries
 
 LEGEND = (
-    "Offset and gain are against the mean of a band's detectors. Gain is in %, offset and noise in counts. "
-    "In brackets is the change over the period, beyond that of the other detectors."
+    "Offset and gain are against the mean of a band's detectors. In brackets is the change over the period, beyond "
+    "that of the others. Detector 1 had the highest offset at first, and the rest follow from north to south."
 )
-_HEADER = ("Band", "No.", *(quantity.name.capitalize() for quantity in QUANTITIES), "State")
+_HEADER = ("Band", "No.", *(f"{quantity.name.capitalize()}, {quantity.unit}" for quantity in QUANTITIES), "State")
 _FORMS = ("+z.2f", "+z.2f", ".1f")
 
 
@@ -35,9 +35,7 @@ def detector_tables(series: Sequence[DetectorSeries]) -> list[Table]:
 def summary_table(series: Sequence[DetectorSeries]) -> Table:
     """For the health report: the detectors that have changed, or else a line that says how many bands were judged."""
     if rows := [_row(one.label, detector) for one in series for detector in one.detectors if detector.alarming]:
-        return Table(
-            "Detectors that have changed: gain in %, the rest in counts, the change in brackets", _HEADER, rows
-        )
+        return Table("Changed detectors: now (change)", _HEADER, rows)
     steady = sum(one.is_judged and not one.alerts for one in series)
     unsure = ", ".join(one.label for one in series if not one.is_judged or one.alerts)
     rows = [(str(steady), unsure or "-")] if series else []
@@ -59,8 +57,8 @@ def as_csv(series: Sequence[DetectorSeries]) -> str:
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow([
         "time", "platform", "resolution_m", "band", "detector", *(quantity.key for quantity in QUANTITIES),
-        "offset_error_counts", "gain_error_percent", "level_counts", "kelvin_per_count", "match", "numbering",
-        "number_in_record", "granule",
+        "offset_error_counts", "gain_error_percent", "noise_error_counts", "level_counts", "kelvin_per_count", "match",
+        "numbering", "number_in_record", "granule",
     ])  # fmt: skip
     for one in series:
         for reading in one.readings:
@@ -69,7 +67,7 @@ def as_csv(series: Sequence[DetectorSeries]) -> str:
                     f"{reading.time:%Y-%m-%dT%H:%M:%SZ}", one.platform, one.resolution, one.band,
                     index + 1 if reading.numbering else None,
                     *(reading.values[quantity.key][index] for quantity in QUANTITIES), reading.offset_error_counts,
-                    reading.gain_error_percent, one.level_counts, one.kelvin_per_count, reading.match,
-                    reading.numbering, in_record, reading.granule,
+                    reading.gain_error_percent, reading.noise_error_counts, one.level_counts, one.kelvin_per_count,
+                    reading.match, reading.numbering, in_record, reading.granule,
                 ])  # fmt: skip
     return stream.getvalue()
