@@ -21,7 +21,7 @@ drill: .venv/.with-test .venv/.with-system $(WEED)  ## 1,000 granules through re
 	$(BIN)/python -m tests.system.drill
 
 bench: .venv/.with-test .venv/.with-bench  ## Every figure in the docs; about an hour on two idle cores
-	for name in default waves slot reads gate methods service year detectors; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in default errors waves slot reads gate methods service year detectors; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 lint: .venv/.with-test  ## All static checks
 	$(BIN)/ruff check .
