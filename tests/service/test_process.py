@@ -40,7 +40,8 @@ def test_a_granule_is_published_with_only_its_striped_counts_changed(granule, ou
     assert granule.read_bytes() == delivered
 
     before, after = contents_of(granule), contents_of(product)
-    added = {f"Destriping/{name}" for name in ("C08_flags", "C09", "C14", "record")}
+    models = [f"{band}_error_model" for band in ("C08", "C09", "C14")]
+    added = {f"Destriping/{name}" for name in ("C08_flags", "C09", "C14", "record", *models)}
     assert after.keys() - before.keys() == {"Destriping", *added}
     saturated = np.isin(counts_of(granule)["C08"], [0, 4095])
     assert saturated.any() and after["Destriping/C08_flags"]["values"] == (8 * saturated).astype("u1").tobytes()
