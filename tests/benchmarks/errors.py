@@ -5,7 +5,7 @@ change that their results prompted, take the mark off, and add others.
 """
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import h5py
 import numpy as np
@@ -15,13 +15,14 @@ from scipy import ndimage, signal
 
 import agri_destripe
 from destripe_core.simulation.granules import Simulation
-from tests.benchmarks.cases import between, fy4a_scenes, values_of
+from tests.benchmarks.cases import KINDS, between, fy4a_scenes, make_case, values_of
 from tests.benchmarks.common import DATA, main, table
 from tests.benchmarks.scenes import USUAL, abi_scene, clean_band
 from tests.support import ROOT
 
 SEEDS = range(710_000, 710_330)
 SIDES, PARTS = (1, 4, 16, 64), ("all", "coldest fifth", "warmest fifth")
+TITLES = ["Pixels", *(f"{side} × {side}" for side in SIDES[1:])]
 PLOT = ROOT / "docs" / "errors.png"
 
 
@@ -116,7 +117,7 @@ def stripes(rng, kind, scene, geometry):
 
 @dataclass
 class Case:
-    """Rms errors in kelvin, on [side, part]."""
+    """Rms errors in the band's units, on [side, part]."""
 
     scene: str
     kind: str
@@ -133,20 +134,38 @@ def judge(seed, folder):
     rng = np.random.default_rng(seed)
     source, kind = list(SCENES)[seed % len(SCENES)], list(STRIPES)[seed % len(STRIPES)]
     number, scene = SCENES[source](rng)
-    rows, columns = scene.shape
-    simulation = Simulation(rows=range(700, 700 + rows), columns=range(600, 600 + columns), bands=(number,), seed=seed)
+    simulation = strip(number, 700, 600, scene.shape, seed)
     counts = np.rint(scene + stripes(rng, kind, scene, simulation.geometry)).clip(0, 4095)
-    path, kelvin = replace(simulation, strength=0).write(folder)[0], clean_band(number).table
+    return Case(source, kind, *opened_and_measured(simulation, scene, np.nan_to_num(counts, nan=65535), folder))
+
+
+def judge_the_gates(seed, source, kind, folder):
+    case = make_case(seed, kind, source=source)
+    top, left = (round(1373.5 - centre) for centre in (case.nominal.centre_row, case.nominal.centre_column))
+    simulation = strip(case.band.channel.number, top, left, case.truth.shape, seed)
+    return Case(source, kind, *opened_and_measured(simulation, case.truth, case.band.counts, folder))
+
+
+def strip(number, top, left, shape, seed):
+    window = {"rows": range(top, top + shape[0]), "columns": range(left, left + shape[1])}
+    return Simulation(**window, bands=(number,), strength=0, seed=seed)
+
+
+def opened_and_measured(simulation, scene, counts, folder):
+    """Of a granule with these `counts` in it, whose truth is the `scene`."""
+    (number,), path = simulation.bands, simulation.write(folder)[0]
+    band, values = f"C{number:02d}", clean_band(number).table
     with h5py.File(path, "r+") as file:
-        file[f"Data/NOMChannel{number:02d}"][...] = np.nan_to_num(counts, nan=65535).astype("u2")
-        file[f"Calibration/CALChannel{number:02d}"][...] = kelvin
-    band, truth = f"C{number:02d}", np.append(kelvin, np.nan)[np.nan_to_num(scene, nan=-1).astype(int).clip(-1, 4095)]
+        file[f"Data/NOMChannel{number:02d}"][...] = counts.astype("u2")
+        file[f"Calibration/CALChannel{number:02d}"][...] = values
+    options = {"drop_variables": ["latitude", "longitude"], "settings": {"solar": {"method": "scanline"}}}
     with warnings.catch_warnings(action="ignore"):
-        dataset = xarray.load_dataset(path, engine="agri_destripe", drop_variables=["latitude", "longitude"])
+        dataset = xarray.load_dataset(path, engine="agri_destripe", **options)
     path.unlink()
+    truth = np.append(values, np.nan)[np.nan_to_num(scene, nan=-1).astype(int).clip(-1, 4095)]
     # A band that was refused is judged too, as it came.
     dataset[band] = dataset[band].where((dataset[f"{band}_flags"] % 64 == 0) & np.isfinite(truth))
-    return Case(source, kind, *np.moveaxis([measure(dataset, band, truth, side) for side in SIDES], 1, 0))
+    return np.moveaxis([measure(dataset, band, truth, side) for side in SIDES], 1, 0)
 
 
 def measure(dataset, band, truth, side):
@@ -190,12 +209,11 @@ def draw(cases):
 def calibration(work):
     cases = [judge(seed, work) for seed in SEEDS]
     new = [case for case in cases if case.kind.endswith("(new)")]
-    sides = ["Pixels", *(f"{side} × {side}" for side in SIDES[1:])]
-    yield from table(["New stripes", *sides], ([part, *row] for part, row in zip(PARTS, summary(new).T, strict=True)))
+    yield from table(["New stripes", *TITLES], ([part, *row] for part, row in zip(PARTS, summary(new).T, strict=True)))
     for title, names, among in (("New stripes, by scene", SCENES, new), ("Stripes", STRIPES, cases)):
         groups = {name: [case for case in among if name in (case.scene, case.kind)] for name in names}
         yield ""
-        yield from table([title, *sides], ([name, *summary(group)[:, 0]] for name, group in groups.items()))
+        yield from table([title, *TITLES], ([name, *summary(group)[:, 0]] for name, group in groups.items()))
     rows = {
         "True error after destriping, over that before": [case.true[:, 0] / case.before[:, 0] for case in new],
         "A pixel's stated error divided by the side, over true": [
@@ -204,9 +222,20 @@ def calibration(work):
     }
     yield ""
     medians = ([name, *(f"{value:.2f}" for value in np.median(row, axis=0))] for name, row in rows.items())
-    yield from table(["New stripes, medians", *sides], medians)
+    yield from table(["New stripes, medians", *TITLES], medians)
     draw(new)
 
 
+def faults(work):
+    """The gate's cases, which are smaller and have stripes of the kinds that the estimate was built on."""
+
+    def row(name, source, kind, seeds):
+        cases = [judge_the_gates(seed, source, kind, work) for seed in seeds]
+        return [name, *summary([case for case in cases if np.isfinite(case.stated).all()])[:, 0]]
+
+    rows = [row(kind.capitalize(), "infrared", kind, SEEDS[:20]) for kind in KINDS]
+    yield from table(["Stripes", *TITLES], [*rows, row("Gains, in solar bands", "solar", "steady", SEEDS[:60])])
+
+
 if __name__ == "__main__":
-    main(calibration)
+    main(calibration, faults)
