@@ -207,11 +207,19 @@ def _best_form(means: Floats, total: Floats, top: int, bottom: int) -> tuple[sli
 
 
 def _contrast(means: Floats, total: Floats, edges: list[int]) -> float:
-    """The weaker edge over the usual step of the other lines: as they are, and each in its own standard errors."""
+    """The weaker edge over the usual step of the other lines: as they are, and each in its own standard errors.
+
+    The lines between the edges count by themselves too, or a short burst of drift would pass for one thick stretch.
+    """
     others = total > 0
     others[edges] = False
+    inside = np.flatnonzero(others[edges[0] + 2 : edges[1] - 1]) + edges[0] + 2
+
+    def usual(sizes: Floats) -> float:
+        return max(float(np.quantile(sizes[others], 0.68)), float(np.median(sizes[inside])) if len(inside) > 2 else 0)
+
     plain, scaled = (
-        sizes[edges].min() / (np.quantile(sizes[others], 0.68) + least)
+        sizes[edges].min() / (usual(sizes) + least)
         for sizes, least in ((np.abs(means), 0.1), (np.abs(means) * np.sqrt(total), 1e-6))
     )
     return float(np.sqrt(plain * scaled))

@@ -1,6 +1,6 @@
 """The gate, the stated error and the detector against known truth, on the cases of `cases.py`.
 
-Limits and factors were chosen on seeds below 406,000 and from 500,000. `SEEDS` are for the report alone: after
+Limits and factors were chosen on seeds below 408,000 and from 500,000. `SEEDS` are for the report alone: after
 a change that their results prompted, move on to new ones.
 """
 
@@ -23,7 +23,7 @@ from destripe_core.stripes.ripple import measure_ripple
 from tests.benchmarks.cases import KINDS, SOURCES, make_case
 from tests.benchmarks.common import main, table
 
-SEEDS = range(406_000, 408_000)
+SEEDS = range(408_000, 410_000)
 # On so many of them, other methods and wild parameters are tried too.
 CONTESTED = 200
 HARM_DB, GOOD_DB = -0.5, 3.0

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from destripe_core import agri_geometry, destripe
+from destripe_core import agri_geometry, destripe, kernels
 from destripe_core.simulation.faults import Faults
 from tests.benchmarks.cases import fy4a_scenes
+from tests.benchmarks.gate import judge
 from tests.core.bands import STEADY, STRIP, clean, judged, striped
 from tests.support import cloudy_scene, gain_db
 
@@ -68,6 +69,15 @@ def test_drift_of_every_sweep_is_not_taken_for_faults_but_a_sweep_far_beyond_it_
     assert drifting.gain_db >= 0
     assert drifting.error / 1.3 < drifting.record.error_left_counts < drifting.error * 1.3
     assert judged(striped(clean().counts, seed, pattern=1, faults=Faults(sweep_drift=14, sweep_offset=400))).gain_db > 7
+
+
+@pytest.mark.parametrize("seed", [404_991, 407_803], ids=["drift of sweeps", "a short burst"])
+def test_drift_of_adjacent_lines_in_a_dark_scene_is_not_made_worse_as_if_it_were_stretches(
+    shared_data, monkeypatch, seed
+):
+    monkeypatch.setattr(kernels, "_threads", kernels._threads)  # The benchmark sets it.
+    (result,) = judge(seed)
+    assert result.gain_db > 0
 
 
 def test_the_noisy_detector_is_named_by_a_row_that_it_crosses():
