@@ -28,9 +28,10 @@ from destripe_core.methods.base import Estimate
 from destripe_core.stripes.ripple import Ripple, response
 from destripe_core.stripes.spectrum import harmonics, measure_spectrum
 
-# The five fitted factors, each explained in its term. They were chosen against the true error in about 1,000 cases like
+# The six fitted factors, each explained in its term. They were chosen against the true error in about 1,000 cases like
 # those of `gate.py` and `errors.py` in `tests/benchmarks`, which report on others.
-_HIDDEN_DRIFT, _FAST_DRIFT, _LINES_MISPLACED, _IMAGES_UNFITTED, _FAULT_RIPPLE = 0.73, 1.1, 0.05, 0.5, 0.6
+_HIDDEN_DRIFT, _FAST_DRIFT, _FAST_IN_BURSTS = 0.73, 1.1, 0.2
+_LINES_MISPLACED, _IMAGES_UNFITTED, _FAULT_RIPPLE = 0.05, 0.5, 0.6
 
 # In counts squared. The input was rounded too, which the truth shows by about half of the 1/12 that rounding makes.
 INPUT_ROUNDING = 1 / 24
@@ -247,11 +248,13 @@ def _fast_drift(analysis: Analysis, hidden: Term) -> Term:
     """Drift that changes within a few blocks is hardly measured, and so hardly removed.
 
     The more the covariance still falls where it can be measured, the more of that there is. It costs most where most
-    of the slow drift stays `hidden` too. A single restless line stands clear of the scene, and does not count.
+    of the slow drift stays `hidden` too. A single restless line stands clear of the scene, and does not count. A burst
+    does, but the covariance clips it, so it is given the usual share.
     """
     model = analysis.drift
-    usual = _shared_with_neighbours(model.variance).mean() / model.variance.mean()
-    variance = _FAST_DRIFT * model.persistence.fall * float(usual)
+    shared = _shared_with_neighbours(model.variance)
+    measured = _FAST_DRIFT * model.persistence.fall * shared.mean() / model.variance.mean()
+    variance = float(max(measured, _FAST_IN_BURSTS * (shared.mean() - shared.min())))
     by_place = hidden.variance * (variance / max(hidden.mean, 1e-30))
     return Term("fast drift", Correlation.ALONG_LINES, by_place, hidden.pixels, lasting=variance)
 
