@@ -127,7 +127,8 @@ class Case:
 
     @property
     def ratio(self):
-        return self.stated / self.true
+        with np.errstate(divide="ignore"):  # A dark scene may have no error at all.
+            return self.stated / self.true
 
 
 def judge(seed, folder):
